@@ -1,0 +1,129 @@
+// Package certifier decides whether a transaction commits.
+//
+// A transaction commits unless a key that it read was written after its
+// snapshot. The verdict is a pure function of the transactions and log times
+// given so far: there is no I/O, clock or goroutine here, so every node that
+// applies the same log reaches the same verdicts.
+//
+// The package is a part of the servers. Applications use package client.
+package certifier
+
+import (
+	"time"
+
+	"github.com/ramdur/ramdur/internal/codec"
+	"github.com/ramdur/ramdur/internal/kv"
+)
+
+// The window is dropped a segment at a time. More segments make its bounds
+// finer; fewer make a check against an old snapshot cheaper.
+const (
+	segmentsByBytes = 16
+	segmentsByAge   = 8
+)
+
+// Certifier holds the window of recent commits. It is not safe for concurrent use.
+type Certifier struct {
+	maxAge   time.Duration
+	maxBytes int
+
+	segments []*segment // oldest first; together they hold (floor, version]
+	floor    kv.Version
+	version  kv.Version
+	bytes    int
+
+	writer *codec.Writer
+	record record
+	probe  probe
+}
+
+// New returns a certifier with an empty window whose next version is floor+1.
+// A commit is remembered for at least maxAge unless the window would exceed
+// maxBytes.
+func New(maxAge time.Duration, maxBytes int, floor kv.Version) *Certifier {
+	return &Certifier{maxAge: maxAge, maxBytes: maxBytes, floor: floor, version: floor, writer: codec.NewWriter(nil)}
+}
+
+// Version returns the version of the newest commit.
+func (c *Certifier) Version() kv.Version { return c.version }
+
+// Floor returns the oldest snapshot that can still be certified.
+func (c *Certifier) Floor() kv.Version { return c.floor }
+
+// Bytes returns the accounted size of the window.
+func (c *Certifier) Bytes() int { return c.bytes }
+
+// Certify decides t at log time now and, if it commits, gives it the next version.
+func (c *Certifier) Certify(t *kv.Txn, now kv.Time) kv.Verdict {
+	concurrent := c.after(t.Snapshot)
+
+	// A resend is recognised first, for it conflicts with its own writes.
+	c.probe.aim(kv.Hash(t.ID[:]))
+	for _, s := range concurrent {
+		if version, ok := s.committed(t.ID, &c.probe); ok {
+			return kv.Verdict{Outcome: kv.Duplicate, Version: version}
+		}
+	}
+	// A snapshot from the future is no more checkable than a forgotten one.
+	if t.Snapshot < c.floor || t.Snapshot > c.version {
+		return kv.Verdict{Outcome: kv.TooOld, Version: c.version}
+	}
+	for _, hash := range t.Reads {
+		c.probe.aim(hash)
+		for _, s := range concurrent {
+			if s.lastWrite(hash, &c.probe) > t.Snapshot {
+				return kv.Verdict{Outcome: kv.Conflict, Version: c.version, Key: hash}
+			}
+		}
+	}
+
+	c.record = record{version: c.version + 1, time: now, id: t.ID, keys: c.record.keys[:0]}
+	for i := range t.Writes {
+		c.record.keys = append(c.record.keys, t.Writes[i].Key)
+	}
+	c.add(&c.record)
+	return kv.Verdict{Outcome: kv.Committed, Version: c.version}
+}
+
+// Expire drops the oldest segments until the window is within its bounds at
+// log time now. Call it at the end of every log entry.
+func (c *Certifier) Expire(now kv.Time) {
+	for len(c.segments) > 0 {
+		oldest := c.segments[0]
+		if c.bytes <= c.maxBytes && oldest.lastTime.Add(c.maxAge) >= now {
+			return
+		}
+		c.floor = oldest.last()
+		c.bytes -= oldest.bytes
+		c.segments[0] = nil
+		c.segments = c.segments[1:]
+	}
+}
+
+// after returns the segments that hold a version after the given one.
+func (c *Certifier) after(version kv.Version) []*segment {
+	i := len(c.segments)
+	for i > 0 && c.segments[i-1].last() > version {
+		i--
+	}
+	return c.segments[i:]
+}
+
+// add appends a commit. Where a segment ends depends only on the records since
+// its start, so a window reloaded from its records has the same segments.
+func (c *Certifier) add(rec *record) {
+	var open *segment
+	if n := len(c.segments); n > 0 {
+		open = c.segments[n-1]
+		if open.bytes >= c.maxBytes/segmentsByBytes || rec.time > open.firstTime.Add(c.maxAge/segmentsByAge) {
+			open.seal()
+			open = nil
+		}
+	}
+	if open == nil {
+		open = newSegment(rec)
+		c.segments = append(c.segments, open)
+	}
+	c.bytes += open.add(rec, c.writer)
+	c.version = rec.version
+}

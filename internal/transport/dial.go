@@ -1,0 +1,61 @@
+package transport
+
+import (
+	"context"
+	"fmt"
+	"net"
+	"time"
+
+	"github.com/ramdur/ramdur/internal/codec"
+	"github.com/ramdur/ramdur/internal/wire"
+)
+
+const handshakeTimeout = 2 * time.Second
+
+// Dial connects to addr and introduces itself as self. If self names a
+// cluster, a node of any other refuses with wire.CodeWrongCluster.
+func Dial(ctx context.Context, addr string, self wire.Hello) (*Conn, error) {
+	dialer := net.Dialer{Timeout: handshakeTimeout}
+	nc, err := dialer.DialContext(ctx, "tcp", addr)
+	if err != nil {
+		return nil, err
+	}
+	c := newConn(nc)
+	defer context.AfterFunc(ctx, c.Close)()
+	if err = c.Write(wire.OpHello, 0, &self); err == nil {
+		err = c.Expect(wire.OpHello, handshakeTimeout, &c.Peer)
+	}
+	if err != nil {
+		c.Close()
+		return nil, fmt.Errorf("greeting %s: %w", addr, err)
+	}
+	c.in.limit = wire.MaxBodyBytes
+	return c, nil
+}
+
+// OpenStream sends one request on a connection of its own, which is closed when
+// ctx ends. The caller reads the answer and closes it.
+func OpenStream(ctx context.Context, addr string, self wire.Hello, op wire.Op, request codec.Encodable) (*Conn, error) {
+	c, err := Dial(ctx, addr, self)
+	if err != nil {
+		return nil, err
+	}
+	go func() {
+		select {
+		case <-ctx.Done():
+			_ = c.fail(context.Cause(ctx))
+		case <-c.closed:
+		}
+	}()
+	return c, c.Write(op, 0, request) // a failed write closes c
+}
+
+// Ask makes one call on a connection of its own, and returns who answered.
+func Ask(ctx context.Context, addr string, self wire.Hello, op wire.Op, request codec.Encodable, reply codec.Decodable) (wire.Hello, error) {
+	c, err := OpenStream(ctx, addr, self, op, request)
+	if err != nil {
+		return wire.Hello{}, err
+	}
+	defer c.Close()
+	return c.Peer, c.Expect(wire.OpReply, 0, reply)
+}

@@ -1,0 +1,244 @@
+package transport
+
+import (
+	"context"
+	"log/slog"
+	"net"
+	"sync"
+	"time"
+
+	"github.com/ramdur/ramdur/internal/cluster"
+	"github.com/ramdur/ramdur/internal/codec"
+	"github.com/ramdur/ramdur/internal/units"
+	"github.com/ramdur/ramdur/internal/wire"
+)
+
+const (
+	maxConns = 10_000
+	// flushBytes is the output past which a connection's next request waits.
+	flushBytes = 128 * units.KiB
+	// A client's frame above largeFrameBytes counts against the server's budget.
+	largeFrameBytes = busyInputBytes
+)
+
+// Handler serves a request on its connection's goroutine, so it holds up the
+// requests behind it until it returns. An error goes to the caller.
+type Handler func(req *Request) error
+
+// Request is a request being served. It is valid until the handler returns.
+type Request struct {
+	Frame
+	Conn *Conn
+
+	unsent int
+}
+
+// Reply answers the request. The answer leaves with those of the requests
+// that arrived with this one.
+func (req *Request) Reply(body codec.Encodable) {
+	req.unsent = req.Conn.queue(wire.OpReply, req.ID, body)
+}
+
+// Later returns the means to answer after the handler has returned.
+func (req *Request) Later() Responder { return Responder{conn: req.Conn, id: req.ID} }
+
+// Responder answers one request, from any goroutine, without blocking.
+type Responder struct {
+	conn *Conn
+	id   uint32
+}
+
+// Reply sends body or, to a peer that is not keeping up, a short error.
+func (r Responder) Reply(body codec.Encodable) {
+	if err := r.conn.Send(wire.OpReply, r.id, body); err != nil {
+		r.Fail(err)
+	}
+}
+
+// Settle sends a short answer that must not be mistaken for a refusal. If even
+// that cannot be queued, the connection ends.
+func (r Responder) Settle(op wire.Op, body codec.Encodable) {
+	if err := r.conn.send(op, r.id, body, backlogBytes+wire.MaxBodyBytes, true); err != nil {
+		_ = r.conn.fail(err)
+	}
+}
+
+// Fail sends err.
+func (r Responder) Fail(err error) { r.Settle(wire.OpError, wire.AsError(err)) }
+
+// Server routes the requests of accepted connections to handlers.
+type Server struct {
+	// Stranger, if set, hears of each caller refused for its cluster identity.
+	Stranger func(peer wire.Hello)
+
+	self        wire.Hello
+	log         *slog.Logger
+	handlers    [256]func() Handler
+	largeFrames Budget
+	ctx         context.Context
+	cancel      context.CancelFunc
+
+	mu    sync.Mutex
+	conns map[*Conn]struct{}
+	wg    sync.WaitGroup
+}
+
+// NewServer returns a server that introduces itself as self, and holds about
+// inputBytes of clients' large frames at a time. Register the handlers, then
+// attach it to a Listener.
+func NewServer(self wire.Hello, inputBytes int64, log *slog.Logger) *Server {
+	ctx, cancel := context.WithCancel(context.Background())
+	return &Server{self: self, log: log, largeFrames: Budget{Limit: inputBytes}, ctx: ctx, cancel: cancel, conns: map[*Conn]struct{}{}}
+}
+
+// Self returns the server's greeting.
+func (s *Server) Self() wire.Hello { return s.self }
+
+// Context ends when the server is closed.
+func (s *Server) Context() context.Context { return s.ctx }
+
+// Handle registers the handler for op.
+func (s *Server) Handle(op wire.Op, h Handler) { s.HandlePerConn(op, func() Handler { return h }) }
+
+// HandlePerConn gives each connection its own handler for op, which can then
+// reuse buffers without a lock.
+func (s *Server) HandlePerConn(op wire.Op, newHandler func() Handler) { s.handlers[op] = newHandler }
+
+func (s *Server) adopt(nc net.Conn) {
+	c := newConn(nc)
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.ctx.Err() != nil || len(s.conns) >= maxConns {
+		c.Close()
+		return
+	}
+	s.conns[c] = struct{}{}
+	s.wg.Go(func() {
+		err := s.greet(c)
+		if err == nil {
+			err = s.serve(c)
+		}
+		if wire.CodeOf(err) != 0 {
+			s.log.Debug("connection refused", "from", nc.RemoteAddr().String(), "why", err)
+		}
+		_ = c.fail(err)
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		delete(s.conns, c)
+	})
+}
+
+func (s *Server) greet(c *Conn) error {
+	// The limit is on the whole greeting, however slowly it is fed in.
+	defer time.AfterFunc(2*handshakeTimeout, c.Close).Stop()
+	header, err := c.header(0)
+	if err != nil {
+		return c.refuse(0, err)
+	}
+	frame, err := c.frame(header, 0)
+	if err != nil {
+		return err
+	}
+	if frame.Op != wire.OpHello {
+		return c.refuse(frame.ID, wire.Errorf(wire.CodeInvalid, "a connection must start with a greeting"))
+	}
+	if err := frame.Body.Whole(&c.Peer); err != nil {
+		return c.refuse(frame.ID, wire.Errorf(wire.CodeInvalid, "greeting: %v", err))
+	}
+	if !c.Peer.Cluster.IsZero() && c.Peer.Cluster != s.self.Cluster {
+		if s.Stranger != nil {
+			s.Stranger(c.Peer)
+		}
+		return c.refuse(frame.ID, wire.Errorf(wire.CodeWrongCluster,
+			"wrong cluster identity: %s belongs to cluster %v, not %v", s.self.Name, s.self.Cluster, c.Peer.Cluster))
+	}
+	c.in.limit = wire.MaxBodyBytes
+	return c.Write(wire.OpHello, frame.ID, &s.self)
+}
+
+func (s *Server) serve(c *Conn) error {
+	isNode := c.Peer.Role != cluster.RoleClient && c.Peer.Cluster == s.self.Cluster
+	handlers := map[wire.Op]Handler{}
+	req := &Request{Conn: c}
+	for {
+		// Answers wait only for requests that have already arrived. A peer
+		// that does not read stops here, and sends no more work.
+		if req.unsent > 0 && (req.unsent >= flushBytes || !c.in.buffered()) {
+			if err := c.flush(); err != nil {
+				return err
+			}
+			req.unsent = 0
+		}
+		header, err := c.header(0)
+		if err != nil {
+			return c.refuse(header.ID, err)
+		}
+		handler := handlers[header.Op]
+		if handler == nil {
+			handler = s.route(header.Op, isNode)
+			handlers[header.Op] = handler
+		}
+		if size := int(header.Length); size <= largeFrameBytes || isNode {
+			err = dispatch(req, header, 0, handler)
+		} else if s.largeFrames.Take(size) {
+			err = dispatch(req, header, stallTimeout, handler)
+			s.largeFrames.Give(size)
+		} else {
+			req.unsent = c.queue(wire.OpError, header.ID, wire.Errorf(wire.CodeOverloaded, "%s is receiving too many large requests", s.self.Name))
+			err = c.discard(size)
+		}
+		if err != nil {
+			return err
+		}
+	}
+}
+
+func dispatch(req *Request, header wire.Header, timeout time.Duration, handler Handler) (err error) {
+	if req.Frame, err = req.Conn.frame(header, timeout); err != nil {
+		return err
+	}
+	if err := handler(req); err != nil {
+		req.unsent = req.Conn.queue(wire.OpError, req.ID, wire.AsError(err))
+	}
+	return nil
+}
+
+func (s *Server) route(op wire.Op, isNode bool) Handler {
+	var refusal error
+	switch {
+	case op.NodesOnly() && !isNode:
+		refusal = wire.Errorf(wire.CodeRefused, "request %d is for nodes of this cluster only", op)
+	case s.handlers[op] == nil:
+		refusal = wire.Errorf(wire.CodeRefused, "%s, a %v, does not serve request %d", s.self.Name, s.self.Role, op)
+	default:
+		return s.handlers[op]()
+	}
+	return func(*Request) error { return refusal }
+}
+
+// Flush gives queued answers until ctx ends to leave.
+func (s *Server) Flush(ctx context.Context) {
+	var flushes sync.WaitGroup
+	s.mu.Lock()
+	for c := range s.conns {
+		flushes.Go(func() {
+			defer context.AfterFunc(ctx, c.Close)()
+			_ = c.flush() // the peer has gone
+		})
+	}
+	s.mu.Unlock()
+	flushes.Wait()
+}
+
+// Close ends every connection. It does not wait for the handlers; Wait does.
+func (s *Server) Close() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.cancel()
+	for c := range s.conns {
+		c.Close()
+	}
+}
+
+// Wait returns once every handler has, after Close.
+func (s *Server) Wait() { s.wg.Wait() }

@@ -1,0 +1,51 @@
+package wire
+
+import (
+	"github.com/ramdur/ramdur/internal/cluster"
+	"github.com/ramdur/ramdur/internal/codec"
+)
+
+// Node names a process and says where it listens. A client has only a role.
+type Node struct {
+	Role       cluster.Role
+	Name, Addr string
+}
+
+// Encode writes the node.
+func (n *Node) Encode(w *codec.Writer) {
+	w.Array(3)
+	w.Uint(uint64(n.Role))
+	w.String(n.Name)
+	w.String(n.Addr)
+}
+
+// Decode reads the node.
+func (n *Node) Decode(r *codec.Reader) {
+	extra := r.Struct(3)
+	n.Role = cluster.Role(r.Int(int(cluster.RoleCache)))
+	n.Name = r.String(cluster.MaxNameBytes)
+	n.Addr = r.String(cluster.MaxAddrBytes)
+	r.Skip(extra)
+}
+
+// Hello is the first frame in each direction.
+type Hello struct {
+	// Cluster is zero from a caller that will accept any cluster.
+	Cluster cluster.ID
+	Node
+}
+
+// Encode writes the greeting.
+func (h *Hello) Encode(w *codec.Writer) {
+	w.Array(2)
+	w.Bytes(h.Cluster[:])
+	h.Node.Encode(w)
+}
+
+// Decode reads the greeting.
+func (h *Hello) Decode(r *codec.Reader) {
+	extra := r.Struct(2)
+	r.Fixed(h.Cluster[:])
+	h.Node.Decode(r)
+	r.Skip(extra)
+}

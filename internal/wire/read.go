@@ -1,0 +1,100 @@
+package wire
+
+import (
+	"math"
+	"time"
+
+	"github.com/ramdur/ramdur/internal/codec"
+	"github.com/ramdur/ramdur/internal/kv"
+	"github.com/ramdur/ramdur/internal/units"
+)
+
+const (
+	// MaxReadKeys bounds the keys of one request. A client splits longer lists.
+	MaxReadKeys = 512
+	// ReplyBytes is the size past which a reply takes no further value. The
+	// rest of its items are kv.Unanswered.
+	ReplyBytes = units.MiB
+)
+
+// ReadMode says how the snapshot of a read is chosen.
+type ReadMode uint8
+
+const (
+	// AtSnapshot reads at exactly Version.
+	AtSnapshot ReadMode = iota
+	// Fresh lets the node choose a snapshot that is at least Version and
+	// misses no commit acknowledged more than MaxStale before the request
+	// arrived. With MaxStale zero the read is strict.
+	Fresh
+)
+
+// ReadRequest reads keys at one snapshot.
+type ReadRequest struct {
+	Mode     ReadMode
+	Version  kv.Version
+	MaxStale time.Duration
+	Keys     [][]byte
+}
+
+// Encode writes the request.
+func (q *ReadRequest) Encode(w *codec.Writer) {
+	w.Array(4)
+	w.Uint(uint64(q.Mode))
+	w.Uint(uint64(q.Version))
+	w.Uint(uint64(q.MaxStale))
+	w.Array(len(q.Keys))
+	for _, key := range q.Keys {
+		w.Bytes(key)
+	}
+}
+
+// Decode reads the request, reusing q.Keys. The keys point into the input.
+func (q *ReadRequest) Decode(r *codec.Reader) {
+	extra := r.Struct(4)
+	q.Mode = ReadMode(r.Int(int(Fresh)))
+	q.Version = kv.Version(r.Uint())
+	q.MaxStale = time.Duration(min(r.Uint(), math.MaxInt64))
+	q.Keys = q.Keys[:0]
+	for range r.Array(MaxReadKeys) {
+		key := r.Bytes()
+		r.Fail(kv.CheckKey(len(key)))
+		q.Keys = append(q.Keys, key)
+	}
+	r.Skip(extra)
+}
+
+// ReadReply has one item for each key of the request.
+type ReadReply struct {
+	Snapshot kv.Version
+	Items    []kv.Item
+}
+
+// Encode writes the reply.
+func (p *ReadReply) Encode(w *codec.Writer) {
+	w.Array(2)
+	w.Uint(uint64(p.Snapshot))
+	w.Array(len(p.Items))
+	for i := range p.Items {
+		p.Items[i].Encode(w)
+	}
+}
+
+// Decode reads the reply, reusing p.Items. It copies the values, because a
+// reply is used after its frame has gone. A present value is never nil.
+func (p *ReadReply) Decode(r *codec.Reader) {
+	extra := r.Struct(2)
+	p.Snapshot = kv.Version(r.Uint())
+	p.Items = p.Items[:0]
+	for range r.Array(MaxReadKeys) {
+		var item kv.Item
+		item.Decode(r)
+		if item.Presence == kv.Present {
+			item.Value = append([]byte{}, item.Value...)
+		} else {
+			item.Value = nil
+		}
+		p.Items = append(p.Items, item)
+	}
+	r.Skip(extra)
+}

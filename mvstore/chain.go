@@ -1,0 +1,107 @@
+package mvstore
+
+import (
+	"sort"
+	"sync/atomic"
+
+	"github.com/ramdur/ramdur/internal/kv"
+)
+
+// Heap taken beside the bytes of keys and values: by a chain with its slots in
+// the table and the eviction queues, and by a superseded version with its
+// retirement.
+const (
+	chainOverhead = 128
+	oldOverhead   = 88
+)
+
+type version struct {
+	value []byte // nil for a delete
+	at    kv.Version
+}
+
+func newVersion(value []byte, present bool, at kv.Version) version {
+	if !present {
+		return version{at: at}
+	}
+	return version{value: append([]byte{}, value...), at: at}
+}
+
+// oldSize uses the capacity because that is what the allocator set aside.
+func (v *version) oldSize() int { return oldOverhead + cap(v.value) }
+
+// chain is the held run of one key's versions.
+type chain struct {
+	key    string
+	newest version
+	older  *[]version // ascending; nil for most keys, which keeps a chain at 64 bytes
+
+	uses      atomic.Uint32
+	partition uint16
+	// born says that the key was absent from the table's floor until the
+	// oldest version here.
+	born  bool
+	place place // the writer's alone
+}
+
+func (c *chain) size() int { return chainOverhead + len(c.key) + cap(c.newest.value) }
+
+func (c *chain) push(v version) {
+	if c.older == nil {
+		c.older = new([]version)
+	}
+	*c.older = append(*c.older, c.newest)
+	c.newest = v
+}
+
+func (c *chain) at(snapshot, applied, floor kv.Version) kv.Item {
+	if c.newest.at <= snapshot {
+		return c.newest.item(applied, true)
+	}
+	next := c.newest.at
+	if c.older != nil {
+		older := *c.older
+		i := sort.Search(len(older), func(i int) bool { return older[i].at > snapshot })
+		if i < len(older) {
+			next = older[i].at
+		}
+		if i > 0 {
+			return older[i-1].item(next-1, false)
+		}
+	}
+	if c.born && snapshot >= floor {
+		return kv.Item{Presence: kv.Absent, From: floor, Until: next - 1}
+	}
+	// A snapshot below the held run is a miss, not an absent key.
+	return kv.Item{Presence: kv.NotHeld}
+}
+
+func (v *version) item(until kv.Version, newest bool) kv.Item {
+	item := kv.Item{Presence: kv.Present, Value: v.value, From: v.at, Until: until, Newest: newest}
+	if v.value == nil {
+		item.Presence = kv.Absent
+	}
+	return item
+}
+
+// trim drops the versions that no snapshot from horizon on can see, and returns
+// their size. Rule 4: they go oldest first, and the newest always stays.
+func (c *chain) trim(horizon kv.Version) (freed int) {
+	for c.older != nil {
+		older := *c.older
+		successor := c.newest.at
+		if len(older) > 1 {
+			successor = older[1].at
+		}
+		if successor > horizon {
+			break
+		}
+		freed += older[0].oldSize()
+		older[0] = version{}
+		*c.older, c.born = older[1:], false
+		if len(older) == 1 {
+			c.older = nil
+		}
+	}
+	return freed
+}

@@ -1,0 +1,47 @@
+package mvstore
+
+import "github.com/ramdur/ramdur/internal/kv"
+
+// retirement notes that a chain has something to collect once the horizon
+// reaches a version: an older version, or its own tombstone.
+type retirement struct {
+	chain *chain
+	at    kv.Version
+}
+
+func (s *Store) retire(c *chain) { s.retired = append(s.retired, retirement{c, c.newest.at}) }
+
+// Collect drops what only snapshots before horizon can see, stopping early
+// once old versions take less than keepBytes.
+func (s *Store) Collect(horizon kv.Version, keepBytes int) {
+	for n := len(s.retired); n > 0 && s.retired[0].at <= horizon && s.usage.OldBytes >= keepBytes; n-- {
+		r := pop(&s.retired)
+		c := r.chain
+		if c.place == removed {
+			continue
+		}
+		t := &s.tables[c.partition]
+		t.mu.Lock()
+		s.usage.OldBytes -= c.trim(r.at)
+		t.mu.Unlock()
+
+		// Only a Whole table can stand in for a tombstone. In a Loading one it
+		// keeps the loaded value out, and in a Cached one it is a cached absence.
+		if t.mode != Whole || c.newest.value != nil || c.newest.at != r.at {
+			continue
+		}
+		if s.pinned(c.key) {
+			s.retire(c)
+		} else {
+			s.remove(c)
+		}
+	}
+}
+
+func pop[T any](queue *[]T) T {
+	var zero T
+	head := (*queue)[0]
+	(*queue)[0] = zero
+	*queue = (*queue)[1:]
+	return head
+}
