@@ -175,6 +175,12 @@ func (s *Store) charge(t *table, bytes, keys int) {
 // Mode returns how a partition is held.
 func (s *Store) Mode(partition int) Mode { return s.tables[partition].mode }
 
+// Covers reports whether every key that the partition had at snapshot has a chain.
+func (s *Store) Covers(partition int, snapshot kv.Version) bool {
+	t := &s.tables[partition]
+	return t.mode == Whole && t.floor <= snapshot
+}
+
 // SetMode changes how a partition is held. Its chains stay, being valid in any
 // mode. For Whole, since is the snapshot at which it was loaded.
 func (s *Store) SetMode(partition int, mode Mode, since kv.Version) {

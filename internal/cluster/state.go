@@ -141,3 +141,15 @@ type Entry struct {
 	// Members is set on an entry that proposes a new membership.
 	Members *Membership
 }
+
+// Progress is how the replicated state moved with a run of entries, apart from
+// the keys that they wrote.
+type Progress struct {
+	Position *Position
+	// Config is nil if it did not change.
+	Config *Config
+	// Window is what was added to the certification window.
+	Window []kv.WindowChunk
+	// WindowBytes is the window's size now.
+	WindowBytes int
+}

@@ -43,9 +43,12 @@ func (w *Writer) Bool(v bool) { _ = w.enc.EncodeBool(v) }
 
 // Bytes writes v. Nil and empty are the same.
 func (w *Writer) Bytes(v []byte) {
-	_ = w.enc.EncodeBytesLen(len(v))
+	w.BytesHeader(len(v))
 	w.Buf = append(w.Buf, v...)
 }
+
+// BytesHeader starts a byte string whose n bytes the caller appends to Buf.
+func (w *Writer) BytesHeader(n int) { _ = w.enc.EncodeBytesLen(n) }
 
 // String writes v.
 func (w *Writer) String(v string) { _ = w.enc.EncodeString(v) }

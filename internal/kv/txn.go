@@ -141,3 +141,13 @@ type WindowChunk struct {
 	Last    Version // of the final record
 	Records []byte
 }
+
+// Release lets go of the input that t was decoded from, and of slices that a
+// large transaction grew, so that a reused Txn holds on to little memory.
+func (t *Txn) Release() {
+	const keep = 1024
+	clear(t.Writes)
+	if cap(t.Reads) > keep || cap(t.Writes) > keep {
+		t.Reads, t.Writes = nil, nil
+	}
+}

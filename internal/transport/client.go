@@ -163,6 +163,19 @@ func (c *Client) receiveLoop() {
 	}
 }
 
+// keepAlive gives a connection that carries no calls a way to be found dead.
+func (c *Client) keepAlive() {
+	for {
+		select {
+		case <-c.conn.closed:
+			return
+		case <-time.After(deadAfter / 4):
+			// A connection that keeps timing out is closed by the watcher.
+			_ = c.Call(context.Background(), deadAfter, wire.OpPing, wire.Empty{}, wire.Empty{})
+		}
+	}
+}
+
 // watch runs while there are calls, and fails those that are overdue.
 func (c *Client) watch() {
 	ticker := time.NewTicker(watchPeriod)
@@ -189,7 +202,7 @@ func (c *Client) expire() (watching bool) {
 		}
 		delete(c.pending, id)
 		this.done <- fmt.Errorf("%s: %w", c.conn.net.RemoteAddr(), ErrTimeout)
-		if c.unheard != 0 && c.tick-c.unheard > int64(deadAfter/watchPeriod) {
+		if c.unheard != 0 && c.tick-c.unheard >= int64(deadAfter/watchPeriod) {
 			_ = c.conn.fail(ErrTimeout)
 		}
 	}

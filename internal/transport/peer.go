@@ -7,6 +7,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/ramdur/ramdur/internal/cluster"
 	"github.com/ramdur/ramdur/internal/codec"
 	"github.com/ramdur/ramdur/internal/wire"
 )
@@ -80,7 +81,11 @@ func (p *Peer) dial() (<-chan struct{}, error) {
 		case p.closed:
 			conn.Close()
 		default:
-			p.client.Store(NewClient(conn))
+			client := NewClient(conn)
+			p.client.Store(client)
+			if p.pool.self.Role != cluster.RoleClient {
+				go client.keepAlive()
+			}
 		}
 		p.dialing = nil
 		close(done)

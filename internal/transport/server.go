@@ -39,6 +39,12 @@ func (req *Request) Reply(body codec.Encodable) {
 	req.unsent = req.Conn.queue(wire.OpReply, req.ID, body)
 }
 
+// NextIs reports whether another request of the given kind has already arrived.
+func (req *Request) NextIs(op wire.Op) bool {
+	in := &req.Conn.in
+	return in.buffered() && wire.ParseHeader(in.buf[in.start:]).Op == op
+}
+
 // Later returns the means to answer after the handler has returned.
 func (req *Request) Later() Responder { return Responder{conn: req.Conn, id: req.ID} }
 
@@ -88,7 +94,12 @@ type Server struct {
 // attach it to a Listener.
 func NewServer(self wire.Hello, inputBytes int64, log *slog.Logger) *Server {
 	ctx, cancel := context.WithCancel(context.Background())
-	return &Server{self: self, log: log, largeFrames: Budget{Limit: inputBytes}, ctx: ctx, cancel: cancel, conns: map[*Conn]struct{}{}}
+	s := &Server{self: self, log: log, largeFrames: Budget{Limit: inputBytes}, ctx: ctx, cancel: cancel, conns: map[*Conn]struct{}{}}
+	s.Handle(wire.OpPing, func(req *Request) error {
+		req.Reply(wire.Empty{})
+		return nil
+	})
+	return s
 }
 
 // Self returns the server's greeting.

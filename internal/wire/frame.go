@@ -53,8 +53,9 @@ const (
 	OpVerify     Op = 20 // Empty -> Number, the check that was started
 	OpDigest     Op = 21 // DigestRequest -> Digest
 	OpMember     Op = 22 // MemberRequest -> Roster
-	OpBackup     Op = 23 // BackupRequest -> stream: cluster.State, then Blobs of kv.Row, then Number of rows
+	OpBackup     Op = 23 // BackupRequest -> stream: Blobs of a backup file, then Empty
 	OpNodeStatus Op = 24 // Empty -> NodeStatus, of the node asked
+	OpPing       Op = 25 // Empty -> Empty
 )
 
 // Requests that only a node of the same cluster may send.
@@ -66,7 +67,7 @@ const (
 	OpReadIndex    Op = 66 // Empty -> Number
 	OpRaft         Op = 67 // Blob, no answer
 	OpFollow       Op = 68 // Number, the first index -> endless stream of LogBatch
-	OpState        Op = 69 // Empty -> stream: cluster.State, then Blobs of the window
+	OpState        Op = 69 // Empty -> stream: cluster.State, then Blobs of the window, then Empty
 	OpLoad         Op = 70 // LoadRequest -> stream: Blobs of kv.Row, then Number of rows
 	OpTransfer     Op = 71 // a stream from the caller; see package broadcast
 	OpGossipPacket Op = 72 // Blob, no answer

@@ -1,0 +1,96 @@
+package broadcast
+
+import (
+	"fmt"
+	"math"
+	"time"
+
+	pb "go.etcd.io/raft/v3/raftpb"
+	"google.golang.org/protobuf/proto"
+
+	"github.com/ramdur/ramdur/internal/cluster"
+	"github.com/ramdur/ramdur/internal/codec"
+	"github.com/ramdur/ramdur/internal/kv"
+	"github.com/ramdur/ramdur/internal/wire"
+)
+
+// entryFormat leads the data of every entry: [format, log time, [payload, ...]].
+const entryFormat = 1
+
+// batch is the payloads of one future entry, already encoded.
+type batch struct {
+	payloads *codec.Writer
+	count    int
+}
+
+func (b *batch) encode(w *codec.Writer, stamp kv.Time) {
+	w.Array(3)
+	w.Uint(entryFormat)
+	w.Uint(uint64(stamp))
+	w.Array(b.count)
+	w.Raw(b.payloads.Buf)
+}
+
+// decodeEntry turns a stored entry into a delivered one, whose payloads point
+// into e.Data. For a change of members it also returns Raft's view of it.
+func decodeEntry(r *codec.Reader, index uint64, e wire.LogEntry) (cluster.Entry, *pb.ConfChange, error) {
+	entry := cluster.Entry{Index: index, Term: e.Term}
+	var change *pb.ConfChange
+	r.Reset(e.Data)
+	switch {
+	case len(e.Data) == 0: // a new leader's first entry, or a change that Raft turned down
+	case pb.EntryType(e.Kind) == pb.EntryNormal:
+		extra := r.Struct(3)
+		if format := r.Uint(); r.Err() == nil && format != entryFormat {
+			return entry, nil, fmt.Errorf("log entry %d has format %d, and this release reads %d; upgrade this node", index, format, entryFormat)
+		}
+		entry.Time = kv.Time(r.Uint())
+		entry.Payloads = make([][]byte, r.Array(math.MaxUint16))
+		for i := range entry.Payloads {
+			entry.Payloads[i] = r.Bytes()
+		}
+		r.Skip(extra)
+	case pb.EntryType(e.Kind) == pb.EntryConfChange:
+		change, entry.Members = new(pb.ConfChange), new(cluster.Membership)
+		err := proto.Unmarshal(e.Data, change)
+		r.Reset(change.GetContext())
+		r.Fail(err)
+		entry.Members.Decode(r)
+	default: // no leader proposes a joint configuration
+		r.Failf("entry type %d", e.Kind)
+	}
+	if err := r.Finish(); err != nil {
+		return entry, nil, fmt.Errorf("log entry %d: %w", index, err)
+	}
+	return entry, change, nil
+}
+
+func plainEntry(e *pb.Entry) wire.LogEntry {
+	return wire.LogEntry{Term: e.GetTerm(), Kind: uint8(e.GetType()), Data: e.GetData()}
+}
+
+// logClock produces log times. They follow the wall clock. If that falls
+// behind the log, they go on at 15/16 of real speed until it has caught up, so
+// a clock that was set back neither stops nor hurries what depends on log time.
+type logClock struct {
+	wall func() time.Time
+	last kv.Time
+	at   time.Time // when last was seen, for its monotonic reading
+}
+
+func (c *logClock) projected(now time.Time) kv.Time {
+	elapsed := now.Sub(c.at)
+	return c.last.Add(elapsed - elapsed/16)
+}
+
+// observe takes note of a time that is in the log.
+func (c *logClock) observe(t kv.Time) {
+	if now := time.Now(); c.at.IsZero() || t > c.projected(now) {
+		c.last, c.at = t, now
+	}
+}
+
+func (c *logClock) stamp() kv.Time {
+	c.observe(kv.Time(c.wall().UnixNano()))
+	return c.projected(time.Now())
+}

@@ -1,0 +1,74 @@
+package broadcast
+
+import (
+	"errors"
+	"time"
+
+	"go.etcd.io/raft/v3"
+
+	"github.com/ramdur/ramdur/internal/transport"
+	"github.com/ramdur/ramdur/internal/wire"
+)
+
+// feedPeriod is the longest that a feed stays silent.
+const feedPeriod = 200 * time.Millisecond
+
+func (n *Node) wakeFeeds() {
+	for wake := range n.feeds {
+		signal(wake)
+	}
+}
+
+// serveFollow streams the committed log to a vnode. The feed reads the log at
+// the vnode's pace and holds nothing back, so a slow vnode costs only itself.
+func (n *Node) serveFollow(req *transport.Request) error {
+	var first wire.Number
+	if err := req.Body.Whole(&first); err != nil {
+		return err
+	}
+	wake := make(chan struct{}, 1)
+	n.step(func() { n.feeds[wake] = struct{}{} })
+	defer n.step(func() { delete(n.feeds, wake) })
+	ticker := time.NewTicker(feedPeriod)
+	defer ticker.Stop()
+
+	batch := wire.LogBatch{First: uint64(first)}
+	for {
+		if err := n.fill(&batch); err != nil {
+			return err
+		}
+		if err := req.Conn.Write(wire.OpChunk, req.ID, &batch); err != nil {
+			return err
+		}
+		batch.First += uint64(len(batch.Entries))
+		clear(batch.Entries)
+		batch.Entries = batch.Entries[:0]
+		for waiting := true; waiting && batch.First > n.deliverable.Load(); {
+			select {
+			case <-wake:
+				waiting = n.Leadership() == Leadership{batch.Leader, batch.Term}
+			case <-ticker.C:
+				waiting = false
+			case <-n.ctx.Done():
+				return n.ctx.Err()
+			}
+		}
+	}
+}
+
+func (n *Node) fill(batch *wire.LogBatch) error {
+	now := n.Leadership()
+	batch.Leader, batch.Term = now.Leader, now.Term
+	last := n.deliverable.Load()
+	if batch.First > last {
+		return nil
+	}
+	entries, err := n.log.entries(batch.First, min(last+1, batch.First+wire.MaxBatchEntries), wire.ChunkBytes)
+	if errors.Is(err, raft.ErrCompacted) {
+		return wire.Errorf(wire.CodeTooOld, "log entry %d has been truncated", batch.First)
+	}
+	for _, e := range entries {
+		batch.Entries = append(batch.Entries, plainEntry(e))
+	}
+	return err
+}

@@ -1,0 +1,262 @@
+package broadcast
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"slices"
+	"sync/atomic"
+	"time"
+
+	"github.com/ramdur/ramdur/internal/cluster"
+	"github.com/ramdur/ramdur/internal/codec"
+	"github.com/ramdur/ramdur/internal/transport"
+	"github.com/ramdur/ramdur/internal/wire"
+)
+
+const (
+	// feedTimeout is how long a core may be silent, or of no use, before the
+	// follower turns to another.
+	feedTimeout = 5 * feedPeriod
+	// shunPeriod is how long a leader that did not answer is reached through
+	// the core being followed.
+	shunPeriod = 5 * time.Second
+)
+
+var (
+	// ErrBehind means that the cores no longer have the entries that are due.
+	ErrBehind = errors.New("the log has been truncated past this node")
+	// ErrNoCore means that no known core delivered anything.
+	ErrNoCore = errors.New("no core is delivering the log")
+
+	errLeaderMoved = errors.New("another core leads")
+	errNoProgress  = errors.New("the core is cut off or behind")
+)
+
+// FollowerConfig describes a Follower.
+type FollowerConfig struct {
+	Self wire.Hello
+	// Members returns the cores, as far as they are known.
+	Members func() *cluster.Membership
+	// Apply applies consecutive entries, whose payloads it must not keep.
+	Apply func(entries []cluster.Entry) error
+	// PreferLeader follows the leader, which knows of a commit one message
+	// sooner. Without it the cost of feeding is spread over all cores.
+	PreferLeader bool
+	// OnLeader is called, and must not block, when the leader or term changes.
+	OnLeader func()
+}
+
+// Follower is a vnode's access to the log.
+type Follower struct {
+	cfg   FollowerConfig
+	cores *transport.Pool
+
+	leadership atomic.Pointer[Leadership]
+	source     atomic.Pointer[string] // the core being followed
+	shunned    atomic.Pointer[shun]
+	committed  atomic.Uint64 // the highest read index seen
+
+	// These belong to Follow.
+	next       uint64
+	soughtTerm uint64 // the last term in which the leader was sought out
+}
+
+type shun struct {
+	term  uint64
+	until time.Time
+}
+
+// NewFollower returns a follower that is not yet following.
+func NewFollower(cfg FollowerConfig) *Follower {
+	f := &Follower{cfg: cfg, cores: transport.NewPool(cfg.Self)}
+	f.leadership.Store(new(Leadership))
+	f.source.Store(new(string))
+	f.shunned.Store(new(shun))
+	return f
+}
+
+// Close ends the follower's connections.
+func (f *Follower) Close() { f.cores.Close() }
+
+// Leadership returns the leader according to the core being followed.
+func (f *Follower) Leadership() Leadership { return *f.leadership.Load() }
+
+// Source returns the address of the core that was followed last, or "".
+func (f *Follower) Source() string { return *f.source.Load() }
+
+// Follow applies the log from index next on, moving between cores as they
+// fail. It returns ErrBehind, ErrNoCore, an error of Apply or that of ctx.
+func (f *Follower) Follow(ctx context.Context, next uint64) error {
+	f.next = next
+	var tried []string
+	result := ErrNoCore
+	for ctx.Err() == nil {
+		addr := f.choose(tried)
+		if addr == "" {
+			return result
+		}
+		before := f.next
+		fatal, err := f.stream(ctx, addr)
+		if fatal {
+			return err
+		}
+		if f.next > before {
+			tried, result = nil, ErrNoCore
+			f.cores.Prune()
+		}
+		if wire.CodeOf(err) == wire.CodeTooOld {
+			result = ErrBehind
+		}
+		if !errors.Is(err, errLeaderMoved) {
+			tried = append(tried, addr)
+		}
+	}
+	return ctx.Err()
+}
+
+func (f *Follower) choose(tried []string) string {
+	addrs := slices.DeleteFunc(f.cfg.Members().Addrs(), func(addr string) bool { return slices.Contains(tried, addr) })
+	if len(addrs) == 0 {
+		return ""
+	}
+	if leader := f.leaderAddr(); f.cfg.PreferLeader && slices.Contains(addrs, leader) {
+		return leader
+	}
+	return addrs[rand.IntN(len(addrs))]
+}
+
+func (f *Follower) leaderAddr() string {
+	leader, _ := f.cfg.Members().ByID(f.Leadership().Leader)
+	return leader.Addr
+}
+
+// stream follows one core for as long as it is of use. An error is fatal if no
+// other core would do better.
+func (f *Follower) stream(ctx context.Context, addr string) (fatal bool, err error) {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	slow := time.AfterFunc(feedTimeout, cancel)
+	conn, err := transport.OpenStream(ctx, addr, f.cfg.Self, wire.OpFollow, wire.Number(f.next))
+	if slow.Stop(); err != nil {
+		return false, err
+	}
+	defer conn.Close()
+
+	var batch wire.LogBatch
+	var entries []cluster.Entry
+	r := codec.NewReader(nil)
+	useful := time.Now()
+	for {
+		if err := conn.Expect(wire.OpChunk, feedTimeout, &batch); err != nil {
+			return false, err
+		}
+		if batch.First != f.next {
+			return false, fmt.Errorf("%s sent entry %d where %d was due", addr, batch.First, f.next)
+		}
+		f.observe(addr, Leadership{batch.Leader, batch.Term})
+
+		entries = entries[:0]
+		for i, e := range batch.Entries {
+			entry, _, err := decodeEntry(r, batch.First+uint64(i), e)
+			if err != nil {
+				return true, err
+			}
+			entries = append(entries, entry)
+		}
+		if len(entries) > 0 {
+			if err := f.cfg.Apply(entries); err != nil {
+				return true, err
+			}
+			f.next += uint64(len(entries))
+			clear(entries)
+			clear(batch.Entries)
+		} else {
+			f.keepInTouch()
+		}
+
+		if len(entries) > 0 || batch.Leader != 0 && f.next > f.committed.Load() {
+			useful = time.Now()
+		} else if time.Since(useful) > feedTimeout {
+			return false, errNoProgress
+		}
+		if f.cfg.PreferLeader && batch.Term > f.soughtTerm {
+			if leader := f.leaderAddr(); leader != "" {
+				if f.soughtTerm = batch.Term; leader != addr {
+					return false, errLeaderMoved
+				}
+			}
+		}
+	}
+}
+
+// keepInTouch has a connection ready for whichever core leads next.
+func (f *Follower) keepInTouch() {
+	for _, addr := range f.cfg.Members().Addrs() {
+		f.cores.Peer(addr).Connected()
+	}
+}
+
+func (f *Follower) observe(addr string, now Leadership) {
+	moved := addr != f.Source()
+	if moved {
+		f.source.Store(new(addr))
+	}
+	if now != f.Leadership() {
+		f.leadership.Store(new(now))
+	} else if !moved {
+		return
+	}
+	f.cfg.OnLeader()
+}
+
+// gateway returns the leader if it can be reached, and otherwise the core being
+// followed, which relays. It returns nil if there is neither.
+func (f *Follower) gateway() (peer *transport.Peer, direct bool) {
+	s := f.shunned.Load()
+	if addr := f.leaderAddr(); addr != "" && (s.term != f.Leadership().Term || time.Now().After(s.until)) {
+		if peer := f.cores.Peer(addr); peer.Connected() != nil {
+			return peer, true
+		}
+	}
+	if addr := f.Source(); addr != "" {
+		return f.cores.Peer(addr), false
+	}
+	return nil, false
+}
+
+// Propose sends payload towards the leader, and reports whether it could. It
+// never blocks.
+func (f *Follower) Propose(payload []byte) bool {
+	peer, _ := f.gateway()
+	return peer != nil && f.Leadership().Leader != 0 && peer.Post(wire.OpPropose, wire.Blob(payload))
+}
+
+// ReadIndex returns an index that covers every entry committed before the call.
+func (f *Follower) ReadIndex(ctx context.Context) (uint64, error) {
+	term := f.Leadership().Term
+	peer, direct := f.gateway()
+	if peer == nil {
+		return 0, errNoLeader
+	}
+	var index wire.Number
+	if err := peer.Call(ctx, readTimeout+feedPeriod, wire.OpReadIndex, wire.Empty{}, &index); err != nil {
+		if direct && errors.Is(err, transport.ErrTimeout) {
+			f.shunned.Store(&shun{term: term, until: time.Now().Add(shunPeriod)})
+		}
+		return 0, err
+	}
+	f.committed.Store(uint64(index))
+	return uint64(index), nil
+}
+
+// ChangeMembers has a core carry out the request; see Node.ChangeMembers.
+func (f *Follower) ChangeMembers(ctx context.Context, req *wire.MemberRequest) (roster wire.Roster, err error) {
+	peer, _ := f.gateway()
+	if peer == nil {
+		return roster, errNoLeader
+	}
+	err = peer.Call(ctx, memberTimeout+time.Second, wire.OpMember, req, &roster)
+	return roster, err
+}

@@ -1,0 +1,201 @@
+package broadcast
+
+import (
+	"bytes"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"math"
+	"sort"
+
+	"github.com/cockroachdb/pebble/v2"
+	"go.etcd.io/raft/v3"
+	pb "go.etcd.io/raft/v3/raftpb"
+
+	"github.com/ramdur/ramdur/internal/codec"
+	"github.com/ramdur/ramdur/internal/disk"
+)
+
+// entryOverhead is what an entry is charged beside its data, so that bounds in
+// bytes bound the number of entries too.
+const entryOverhead = 128
+
+// The methods up to lastIndex keep the in-memory index of the log, and need l.mu.
+
+func (l *Log) last() uint64 { return l.base.index + uint64(len(l.slots)) }
+
+// bytesThrough returns the size of the log up to an index from base to last.
+func (l *Log) bytesThrough(index uint64) int64 {
+	if index == l.base.index {
+		return l.baseBytes
+	}
+	return l.slots[index-l.base.index-1].end
+}
+
+func (l *Log) addSlot(e *pb.Entry) {
+	l.slots = append(l.slots, slot{term: e.GetTerm(), end: l.bytesThrough(l.last()) + int64(len(e.GetData())) + entryOverhead})
+}
+
+func (l *Log) trimTail() {
+	for len(l.tail) > len(l.slots) || len(l.tail) > 1 && l.bytesThrough(l.last())-l.bytesThrough(l.last()-uint64(len(l.tail))) > tailBytes {
+		l.tail[0] = nil
+		l.tail = l.tail[1:]
+	}
+}
+
+func (l *Log) lastIndex() uint64 {
+	l.mu.RLock()
+	defer l.mu.RUnlock()
+	return l.last()
+}
+
+// remember makes saved entries readable.
+func (l *Log) remember(requests []*pb.Message) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	for _, m := range requests {
+		for _, e := range m.GetEntries() {
+			replaced := int(l.last() + 1 - e.GetIndex())
+			l.slots = l.slots[:len(l.slots)-replaced]
+			l.tail = append(l.tail[:max(0, len(l.tail)-replaced)], e)
+			l.addSlot(e)
+		}
+	}
+	l.trimTail()
+}
+
+// forget makes entries up to index unreadable, keeping at least keepBytes, and
+// returns the new base.
+func (l *Log) forget(index uint64, keepBytes int64) mark {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	total := l.bytesThrough(l.last())
+	n := sort.Search(len(l.slots), func(i int) bool { return l.base.index+uint64(i) >= index || total-l.slots[i].end < keepBytes })
+	if n > 0 {
+		l.base, l.baseBytes = mark{l.base.index + uint64(n), l.slots[n-1].term}, l.slots[n-1].end
+		l.slots = l.slots[n:]
+		l.trimTail()
+	}
+	return l.base
+}
+
+// Bytes returns the size of the entries that the log holds.
+func (l *Log) Bytes() int64 {
+	l.mu.RLock()
+	defer l.mu.RUnlock()
+	return l.bytesThrough(l.last()) - l.baseBytes
+}
+
+func (l *Log) baseMark() mark {
+	l.mu.RLock()
+	defer l.mu.RUnlock()
+	return l.base
+}
+
+func (l *Log) term(index uint64) (uint64, error) {
+	l.mu.RLock()
+	defer l.mu.RUnlock()
+	switch {
+	case index < l.base.index:
+		return 0, raft.ErrCompacted
+	case index == l.base.index:
+		return l.base.term, nil
+	case index > l.last():
+		return 0, raft.ErrUnavailable
+	}
+	return l.slots[index-l.base.index-1].term, nil
+}
+
+// entries returns entries from lo up to hi, exclusive: as many as fit maxBytes,
+// and at least one.
+func (l *Log) entries(lo, hi, maxBytes uint64) ([]*pb.Entry, error) {
+	found, hi, err := l.fromTail(lo, hi, int64(min(maxBytes, math.MaxInt64)))
+	if err != nil || found != nil {
+		return found, err
+	}
+	err = l.scan(lo, hi, func(e *pb.Entry) bool {
+		e.Data = bytes.Clone(e.Data)
+		found = append(found, e)
+		return true
+	})
+	if err == nil && uint64(len(found)) == hi-lo {
+		return found, nil
+	}
+	if lo <= l.baseMark().index { // truncated meanwhile
+		return nil, raft.ErrCompacted
+	}
+	l.fs.Halt(disk.Corruptf("%s: entries %d to %d are incomplete: %v", l.path, lo, hi-1, err))
+	panic("unreachable")
+}
+
+// fromTail limits hi to maxBytes, and returns the entries if they are in memory.
+func (l *Log) fromTail(lo, hi uint64, maxBytes int64) ([]*pb.Entry, uint64, error) {
+	l.mu.RLock()
+	defer l.mu.RUnlock()
+	if lo <= l.base.index {
+		return nil, 0, raft.ErrCompacted
+	}
+	if hi > l.last()+1 {
+		return nil, 0, raft.ErrUnavailable
+	}
+	before := l.bytesThrough(lo - 1)
+	fit := sort.Search(int(hi-lo), func(i int) bool { return i > 0 && l.bytesThrough(lo+uint64(i))-before > maxBytes })
+	hi = lo + uint64(fit)
+	if first := l.last() + 1 - uint64(len(l.tail)); lo >= first {
+		return append([]*pb.Entry{}, l.tail[lo-first:hi-first]...), hi, nil
+	}
+	return nil, hi, nil
+}
+
+// scan visits the stored entries from lo up to hi, which must be consecutive.
+// An entry's data is valid only during its visit.
+func (l *Log) scan(lo, hi uint64, visit func(e *pb.Entry) bool) error {
+	it, err := l.db.NewIter(&pebble.IterOptions{LowerBound: entryKey(lo), UpperBound: entryKey(hi)})
+	if err != nil {
+		return err
+	}
+	r := codec.NewReader(nil)
+	for ok := it.First(); ok; ok = it.Next() {
+		if len(it.Key()) != len(entryKey(0)) || binary.BigEndian.Uint64(it.Key()[1:]) != lo {
+			err = fmt.Errorf("entry %d is missing", lo)
+			break
+		}
+		value, valueErr := it.ValueAndErr()
+		r.Reset(value)
+		r.Fail(valueErr)
+		extra := r.Struct(3)
+		e := &pb.Entry{Index: new(lo), Term: new(r.Uint()), Type: pb.EntryType(r.Int(math.MaxUint8)).Enum(), Data: r.Bytes()}
+		r.Skip(extra)
+		if err = r.Finish(); err != nil || !visit(e) {
+			break
+		}
+		lo++
+	}
+	return errors.Join(err, it.Close())
+}
+
+// storage is the log as Raft sees it. Raft calls it with the node's lock held.
+type storage struct{ node *Node }
+
+func (s storage) InitialState() (*pb.HardState, *pb.ConfState, error) {
+	meta := s.node.log.meta // nothing writes the log before Raft has started
+	return &pb.HardState{Term: new(meta.term), Vote: new(meta.vote), Commit: new(meta.commit)}, confState(&s.node.members), nil
+}
+
+func (s storage) Entries(lo, hi, maxSize uint64) ([]*pb.Entry, error) {
+	return s.node.log.entries(lo, hi, maxSize)
+}
+
+func (s storage) Term(index uint64) (uint64, error) { return s.node.log.term(index) }
+func (s storage) LastIndex() (uint64, error)        { return s.node.log.lastIndex(), nil }
+func (s storage) FirstIndex() (uint64, error)       { return s.node.log.baseMark().index + 1, nil }
+
+// Snapshot only tells Raft that there is state to send. The transfer replaces
+// this description with that of the state it really sends.
+func (s storage) Snapshot() (*pb.Snapshot, error) {
+	base := s.node.log.baseMark()
+	if base.index == 0 {
+		return nil, raft.ErrSnapshotTemporarilyUnavailable
+	}
+	return describe(base, &s.node.members), nil
+}

@@ -1,0 +1,135 @@
+package broadcast
+
+import (
+	"math"
+
+	"github.com/ramdur/ramdur/internal/codec"
+	"github.com/ramdur/ramdur/internal/transport"
+	"github.com/ramdur/ramdur/internal/units"
+	"github.com/ramdur/ramdur/internal/wire"
+)
+
+const (
+	// pipelineDepth is how many entries may await their commit before small
+	// payloads are held back to share the next one. On an idle log nothing waits.
+	pipelineDepth = 2
+	// A batch of batchBytes takes no further payload and does not wait.
+	batchBytes = 512 * units.KiB
+	// maxProposalBytes bounds what the leader holds back.
+	maxProposalBytes = 64 * units.MiB
+	// maxPayloadBytes leaves room in a frame for the rest of a batch.
+	maxPayloadBytes = wire.MaxBodyBytes - 4*batchBytes
+)
+
+// proposals are the payloads that the leader has yet to put in an entry.
+type proposals struct {
+	batches []batch
+	bytes   int
+	// refused says that Raft turned down the first batch during this tick,
+	// because it is handing over or has too much uncommitted.
+	refused bool
+	// Raft copies what it is given, so these buffers are used again.
+	spare, entry *codec.Writer
+}
+
+func (p *proposals) open() *batch {
+	if n := len(p.batches); n == 0 || p.batches[n-1].full() {
+		w := p.spare
+		if p.spare = nil; w == nil {
+			w = codec.NewWriter(nil)
+		}
+		p.batches = append(p.batches, batch{payloads: w})
+	}
+	return &p.batches[len(p.batches)-1]
+}
+
+func (b *batch) full() bool { return len(b.payloads.Buf) >= batchBytes || b.count == math.MaxUint16 }
+
+// Propose hands a copy of payload to the leader, and reports whether it could.
+// It never blocks on the network or the disk.
+func (n *Node) Propose(payload []byte) (sent bool) {
+	n.step(func() { sent = n.enqueue(payload) })
+	return sent
+}
+
+// Stamp makes the leader append an entry without payloads, so that log time
+// moves on while nothing is being written.
+func (n *Node) Stamp() {
+	n.step(func() {
+		if n.IsLeader() {
+			n.proposals.open()
+		}
+	})
+}
+
+// enqueue batches a payload on the leader, and relays it elsewhere. A relay
+// cannot circle, for each hop leads to a node in a later term.
+func (n *Node) enqueue(payload []byte) bool {
+	if !n.IsLeader() {
+		addr := n.addrOf(n.Leadership().Leader)
+		return addr != "" && n.relay.Peer(addr).Post(wire.OpPropose, wire.Blob(payload))
+	}
+	if n.proposals.bytes > maxProposalBytes {
+		return false
+	}
+	b := n.proposals.open()
+	before := len(b.payloads.Buf)
+	b.payloads.Bytes(payload)
+	b.count++
+	n.proposals.bytes += len(b.payloads.Buf) - before
+	return true
+}
+
+func (n *Node) newProposeHandler() transport.Handler {
+	check := n.cfg.Check()
+	var payload wire.Blob
+	return func(req *transport.Request) error {
+		err := req.Body.Whole(&payload)
+		if err == nil && len(payload) > maxPayloadBytes {
+			err = wire.Errorf(wire.CodeTooLarge, "proposal is %v; the limit is %v", units.Bytes(len(payload)), units.Bytes(maxPayloadBytes))
+		}
+		if err == nil {
+			err = check(payload)
+		}
+		if err != nil {
+			return err
+		}
+		if req.NextIs(wire.OpPropose) { // those that arrived together share an entry
+			n.mu.Lock()
+			n.enqueue(payload)
+			n.mu.Unlock()
+		} else {
+			n.Propose(payload)
+		}
+		payload = nil
+		return nil
+	}
+}
+
+// proposeBatch turns the first batch into an entry if it is due, and reports
+// whether it did.
+func (n *Node) proposeBatch() bool {
+	p := &n.proposals
+	if len(p.batches) == 0 || p.refused || n.lastIndex-n.commit >= pipelineDepth && !p.batches[0].full() {
+		return false
+	}
+	first := p.batches[0]
+	if p.entry == nil {
+		p.entry = codec.NewWriter(nil)
+	}
+	p.entry.Buf = p.entry.Buf[:0]
+	first.encode(p.entry, n.clock.stamp())
+	if p.refused = n.raft.Propose(p.entry.Buf) != nil; p.refused {
+		return false
+	}
+	p.bytes -= len(first.payloads.Buf)
+	p.batches[0] = batch{}
+	p.batches = p.batches[1:]
+	if cap(first.payloads.Buf) > 2*batchBytes {
+		p.entry = nil
+	} else {
+		first.payloads.Buf = first.payloads.Buf[:0]
+		p.spare = first.payloads
+	}
+	return true
+}

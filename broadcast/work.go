@@ -1,0 +1,158 @@
+package broadcast
+
+import (
+	"slices"
+	"time"
+
+	"go.etcd.io/raft/v3"
+	pb "go.etcd.io/raft/v3/raftpb"
+
+	"github.com/ramdur/ramdur/internal/cluster"
+	"github.com/ramdur/ramdur/internal/codec"
+)
+
+// workQueue holds Raft's requests to a local goroutine, in order and without
+// loss. Raft's flow control and maxQueuedSaves bound it. The node's lock guards it.
+type workQueue struct {
+	requests []*pb.Message
+	wake     chan struct{}
+}
+
+func newWorkQueue() workQueue { return workQueue{wake: make(chan struct{}, 1)} }
+
+func (q *workQueue) push(m *pb.Message) {
+	q.requests = append(q.requests, m)
+	signal(q.wake)
+}
+
+func signal(wake chan struct{}) {
+	select {
+	case wake <- struct{}{}:
+	default:
+	}
+}
+
+// take waits for requests and returns all that there are.
+func (n *Node) take(q *workQueue) ([]*pb.Message, error) {
+	select {
+	case <-q.wake:
+	case <-n.ctx.Done():
+		return nil, n.ctx.Err()
+	}
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	requests := q.requests
+	q.requests = nil
+	return requests, nil
+}
+
+// saveLoop writes the log. Whatever queued up during one fsync shares the next.
+func (n *Node) saveLoop() error {
+	for {
+		requests, err := n.take(&n.toSave)
+		if err != nil {
+			return err
+		}
+		for len(requests) > 0 {
+			if snapshot := requests[0].GetSnapshot(); !raft.IsEmptySnap(snapshot) {
+				if err := n.install(); err != nil {
+					return err
+				}
+			}
+			end := 1 + slices.IndexFunc(requests[1:], func(m *pb.Message) bool { return !raft.IsEmptySnap(m.GetSnapshot()) })
+			if end == 0 {
+				end = len(requests)
+			}
+			if err := n.log.save(requests[:end]); err != nil {
+				return err
+			}
+			n.step(func() { n.respond(requests[:end]) })
+			requests = requests[end:]
+		}
+	}
+}
+
+// memberChange is an applied entry that proposes a membership.
+type memberChange struct {
+	index uint64
+	next  *cluster.Membership
+	raft  *pb.ConfChange
+}
+
+func (n *Node) applyLoop() error {
+	r := codec.NewReader(nil)
+	for {
+		requests, err := n.take(&n.toApply)
+		if err != nil {
+			return err
+		}
+		var entries []cluster.Entry
+		var changes []memberChange
+		for _, m := range requests {
+			for _, e := range m.GetEntries() {
+				entry, change, err := decodeEntry(r, e.GetIndex(), plainEntry(e))
+				if err == nil && change != nil {
+					// A restart must not find this core two changes behind its own votes.
+					err = n.log.syncCommit(entry.Index)
+					changes = append(changes, memberChange{entry.Index, entry.Members, change})
+				}
+				if err != nil {
+					return err
+				}
+				entries = append(entries, entry)
+			}
+		}
+		if err := n.apply(entries); err != nil {
+			return err
+		}
+		n.step(func() {
+			for _, change := range changes {
+				n.changeMembers(change)
+			}
+			if len(entries) > 0 {
+				n.clock.observe(entries[len(entries)-1].Time)
+			}
+			n.respond(requests)
+		})
+	}
+}
+
+func (n *Node) apply(entries []cluster.Entry) error {
+	n.applying.Lock()
+	defer n.applying.Unlock()
+	for len(entries) > 0 && entries[0].Index <= n.applied { // overtaken by a state transfer
+		entries = entries[1:]
+	}
+	if len(entries) == 0 {
+		return nil
+	}
+	n.applied = entries[len(entries)-1].Index
+	return n.cfg.Machine.Apply(entries)
+}
+
+// truncateLoop takes a checkpoint whenever the log has doubled, and then drops
+// what the checkpoint has made unnecessary.
+func (n *Node) truncateLoop() error {
+	for {
+		select {
+		case <-n.ctx.Done():
+			return nil
+		case <-time.After(2 * tickPeriod):
+		}
+		if n.log.Bytes() < 2*n.cfg.RetainBytes {
+			continue
+		}
+		var limit uint64
+		n.step(func() { limit = min(n.raft.BasicStatus().Applied, n.transfers.neededAfter()) })
+		if limit <= n.log.baseMark().index {
+			continue
+		}
+		durable, err := n.cfg.Machine.Checkpoint()
+		if err == nil {
+			err = n.log.truncate(min(durable, limit), n.cfg.RetainBytes)
+		}
+		if err != nil {
+			return err
+		}
+	}
+}

@@ -1,0 +1,87 @@
+package checkpoint
+
+import (
+	"bytes"
+	"encoding/binary"
+	"math"
+
+	"github.com/ramdur/ramdur/internal/codec"
+	"github.com/ramdur/ramdur/internal/kv"
+)
+
+// The keys of the store:
+//
+//	"c"                           cluster.Config
+//	'd' key 0x00 0x01 ^version    [value], or nothing for a delete
+//	"p"                           cluster.Position
+//	'w' version                   the window's records up to that version
+//
+// Within a key 0x00 is written as 0x00 0xff. So rows sort by key, and within a
+// key from the newest version to the oldest.
+var (
+	configKey   = []byte("c")
+	positionKey = []byte("p")
+
+	firstRow, endOfRows = []byte("d"), []byte("e")
+	firstKey, endOfKeys = []byte("a"), []byte("z")
+	endOfWindow         = windowKey(math.MaxUint64)
+)
+
+const (
+	versionBytes = 8
+	// minRowKeyBytes has the tag, a key of one byte and its terminator.
+	minRowKeyBytes = 4 + versionBytes
+)
+
+func windowKey(last kv.Version) []byte {
+	return binary.BigEndian.AppendUint64([]byte{'w'}, uint64(last))
+}
+
+// appendPrefix appends what all versions of key have in common.
+func appendPrefix(dst, key []byte) []byte {
+	dst = append(dst, 'd')
+	for {
+		before, after, found := bytes.Cut(key, []byte{0})
+		if dst = append(dst, before...); !found {
+			return append(dst, 0, 1)
+		}
+		dst, key = append(dst, 0, 0xff), after
+	}
+}
+
+func appendVersion(prefix []byte, version kv.Version) []byte {
+	return binary.BigEndian.AppendUint64(prefix, ^uint64(version))
+}
+
+// splitRowKey takes a row's key apart. Every key that enters the store is at
+// least minRowKeyBytes long.
+func splitRowKey(rowKey []byte) (prefix []byte, version kv.Version) {
+	at := len(rowKey) - versionBytes
+	return rowKey[:at], kv.Version(^binary.BigEndian.Uint64(rowKey[at:]))
+}
+
+// appendKey appends the user's key of a prefix.
+func appendKey(dst, prefix []byte) []byte {
+	escaped := prefix[1 : len(prefix)-2]
+	for {
+		before, after, found := bytes.Cut(escaped, []byte{0, 0xff})
+		if dst = append(dst, before...); !found {
+			return dst
+		}
+		dst, escaped = append(dst, 0), after
+	}
+}
+
+// storedValue is the value of a row that is not a delete.
+type storedValue struct{ value []byte }
+
+func (v *storedValue) Encode(w *codec.Writer) {
+	w.Array(1)
+	w.Bytes(v.value)
+}
+
+func (v *storedValue) Decode(r *codec.Reader) {
+	extra := r.Struct(1)
+	v.value = r.Bytes()
+	r.Skip(extra)
+}

@@ -1,0 +1,179 @@
+package service
+
+import (
+	"sync"
+	"time"
+
+	"github.com/ramdur/ramdur/internal/kv"
+	"github.com/ramdur/ramdur/internal/replica"
+	"github.com/ramdur/ramdur/internal/transport"
+	"github.com/ramdur/ramdur/internal/wire"
+)
+
+const (
+	// A commit is proposed again when the leader changes, and after resendAfter
+	// in case it was lost some other way. After commitTimeout its client is
+	// told to try another node.
+	resendAfter   = time.Second
+	commitTimeout = 3 * time.Second
+	sweepPeriod   = 25 * time.Millisecond
+	// pendingBytes is what a waiting commit is charged beside its payload.
+	pendingBytes = 1024
+)
+
+// committer puts clients' transactions in the log, and answers each from this
+// node's own certification of the first copy that it applies.
+type committer struct {
+	service       *Service
+	budget        transport.Budget
+	leaderChanged chan struct{}
+
+	mu              sync.Mutex // never held while proposing
+	pending         map[kv.TxnID]*pendingCommit
+	commits, aborts uint64
+}
+
+type pendingCommit struct {
+	payload  []byte
+	charge   int
+	client   transport.Responder
+	deadline time.Time
+	resendAt time.Time
+	// copies counts the proposals that left, or are about to.
+	copies int
+}
+
+func newCommitter(s *Service) *committer {
+	return &committer{
+		service: s, budget: transport.Budget{Limit: s.cfg.BufferBytes},
+		leaderChanged: make(chan struct{}, 1), pending: map[kv.TxnID]*pendingCommit{},
+	}
+}
+
+func (c *committer) newHandler() transport.Handler {
+	var txn kv.Txn
+	return func(req *transport.Request) error {
+		encoded := req.Body.Rest()
+		defer txn.Release()
+		if err := req.Body.Whole(&txn); err != nil {
+			return err
+		}
+		if _, err := c.service.serving(); err != nil {
+			return err
+		}
+		charge := pendingBytes + len(encoded)
+		if !c.budget.Take(charge) {
+			return wire.Errorf(wire.CodeOverloaded, "%s has too many commits in progress", c.service.name)
+		}
+		now := time.Now()
+		p := &pendingCommit{
+			payload: replica.TxnPayload(encoded), charge: charge, client: req.Later(),
+			deadline: now.Add(commitTimeout), resendAt: now.Add(resendAfter), copies: 1,
+		}
+
+		c.mu.Lock()
+		if earlier := c.pending[txn.ID]; earlier != nil {
+			c.giveUp(txn.ID, earlier, "the commit was sent again")
+		}
+		c.pending[txn.ID] = p
+		c.mu.Unlock()
+		c.propose(p)
+		return nil
+	}
+}
+
+// propose sends a copy that has already been counted.
+func (c *committer) propose(p *pendingCommit) {
+	if !c.service.log.Propose(p.payload) {
+		c.mu.Lock()
+		defer c.mu.Unlock()
+		p.copies--
+		p.resendAt = time.Time{}
+	}
+}
+
+// Decided implements replica.Observer.
+func (c *committer) Decided(decisions []replica.Decision) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for i := range decisions {
+		d := &decisions[i]
+		p := c.pending[d.ID]
+		if p == nil {
+			continue
+		}
+		if d.Verdict.Outcome == kv.Committed || d.Verdict.Outcome == kv.Duplicate {
+			c.commits++
+		} else {
+			c.aborts++
+		}
+		p.client.Settle(wire.OpReply, &d.Verdict)
+		c.forget(d.ID, p)
+	}
+}
+
+// Skipped implements replica.Observer. The next copy to be applied may not be
+// the first, so "too old" would no longer mean that nothing was written.
+func (c *committer) Skipped() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for id, p := range c.pending {
+		c.giveUp(id, p, "it fell behind the log")
+	}
+}
+
+func (c *committer) giveUp(id kv.TxnID, p *pendingCommit, why string) {
+	code := wire.CodeUnknown
+	if p.copies == 0 {
+		code, why = wire.CodeUnavailable, "it cannot reach a leader"
+	}
+	p.client.Fail(wire.Errorf(code, "%s has no verdict: %s", c.service.name, why))
+	c.forget(id, p)
+}
+
+func (c *committer) forget(id kv.TxnID, p *pendingCommit) {
+	delete(c.pending, id)
+	c.budget.Give(p.charge)
+}
+
+func (c *committer) run() {
+	ticker := time.NewTicker(sweepPeriod)
+	defer ticker.Stop()
+	for {
+		all := false
+		select {
+		case <-c.service.ctx.Done():
+			return
+		case <-c.leaderChanged:
+			all = true
+		case <-ticker.C:
+		}
+		for _, p := range c.sweep(all) {
+			c.propose(p)
+		}
+	}
+}
+
+// sweep gives up on overdue commits, and returns those to propose again.
+func (c *committer) sweep(all bool) (again []*pendingCommit) {
+	now := time.Now()
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for id, p := range c.pending {
+		switch {
+		case now.After(p.deadline):
+			c.giveUp(id, p, "the commit has not come back through the log in time")
+		case all || now.After(p.resendAt):
+			p.copies++
+			p.resendAt = now.Add(resendAfter)
+			again = append(again, p)
+		}
+	}
+	return again
+}
+
+func (c *committer) counts() (commits, aborts uint64) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.commits, c.aborts
+}
