@@ -294,7 +294,7 @@ func (n *Node) respond(done []*pb.Message) {
 func (n *Node) setLeadership(now Leadership) {
 	if before := n.leadership.Swap(&now); now.Leader != before.Leader && now.Leader != 0 {
 		leader, _ := n.members.ByID(now.Leader)
-		n.cfg.Logger.Info("new leader", "leader", leader.Name, "term", now.Term)
+		n.cfg.Logger.Info("new leader", "id", now.Leader, "name", leader.Name, "term", now.Term)
 	}
 	n.proposals = proposals{} // their proposers send them again
 	n.failRead()

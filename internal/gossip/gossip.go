@@ -36,6 +36,9 @@ type Gossip struct {
 	carrier *carrier
 	cancel  context.CancelFunc
 
+	ending sync.Mutex
+	closed bool
+
 	mu     sync.Mutex
 	byAddr map[string]wire.Node
 	view   atomic.Pointer[view]
@@ -105,15 +108,21 @@ func (g *Gossip) Alive() []wire.Node { return g.view.Load().nodes }
 // to be up.
 func (g *Gossip) VnodeAddr(name string) string { return g.view.Load().owners[name] }
 
-// Leave tells the others that this node is going. It must precede Close.
+// Leave tells the others that this node is going.
 func (g *Gossip) Leave() {
-	g.cancel()
-	_ = g.list.Leave(leaveTimeout) // those who miss it find out by probing
+	g.ending.Lock()
+	defer g.ending.Unlock()
+	if g.cancel(); !g.closed { // memberlist would panic
+		_ = g.list.Leave(leaveTimeout) // those who miss it find out by probing
+	}
 }
 
 // Close stops the gossip.
 func (g *Gossip) Close() {
+	g.ending.Lock()
+	defer g.ending.Unlock()
 	g.cancel()
+	g.closed = true
 	_ = g.list.Shutdown() // it only logs its errors
 }
 

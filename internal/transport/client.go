@@ -139,6 +139,8 @@ func (c *Client) receiveLoop() {
 		if err != nil {
 			c.mu.Lock()
 			defer c.mu.Unlock()
+			// Not wrapped: a code in it would pass for the answer to each call.
+			err = fmt.Errorf("connection lost: %s", err.Error())
 			c.err = err
 			for id, this := range c.pending {
 				delete(c.pending, id)

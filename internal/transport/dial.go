@@ -2,8 +2,10 @@ package transport
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"net"
+	"syscall"
 	"time"
 
 	"github.com/ramdur/ramdur/internal/codec"
@@ -58,4 +60,11 @@ func Ask(ctx context.Context, addr string, self wire.Hello, op wire.Op, request 
 	}
 	defer c.Close()
 	return c.Peer, c.Expect(wire.OpReply, 0, reply)
+}
+
+// Hopeless reports whether err, from dialling, says that no RAM-DUR node of this
+// protocol is at the address, as opposed to one that is slow or still starting.
+func Hopeless(err error) bool {
+	dns, isDNS := errors.AsType[*net.DNSError](err)
+	return errors.Is(err, syscall.ECONNREFUSED) || isDNS && dns.IsNotFound || wire.CodeOf(err) == wire.CodeFormat
 }

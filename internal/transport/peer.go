@@ -39,6 +39,14 @@ func (p *Peer) Connected() *Client {
 	return nil
 }
 
+// InFlight returns the number of calls that await an answer.
+func (p *Peer) InFlight() int {
+	if c := p.client.Load(); c != nil {
+		return c.InFlight()
+	}
+	return 0
+}
+
 func (p *Peer) live() *Client {
 	c := p.client.Load()
 	if c == nil {
@@ -197,7 +205,7 @@ func (p *Pool) Prune() {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	for addr, peer := range p.peers {
-		if c := peer.live(); !peer.wanted.Swap(false) && (c == nil || c.InFlight() == 0) {
+		if !peer.wanted.Swap(false) && peer.InFlight() == 0 {
 			peer.close()
 			delete(p.peers, addr)
 		}

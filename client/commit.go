@@ -1,0 +1,116 @@
+package client
+
+import (
+	"bytes"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/ramdur/ramdur/internal/kv"
+	"github.com/ramdur/ramdur/internal/transport"
+	"github.com/ramdur/ramdur/internal/units"
+	"github.com/ramdur/ramdur/internal/wire"
+)
+
+const (
+	// commitTimeout is a little longer than a node waits for a verdict. A large
+	// transaction gets a second more for every slowLinkBytes.
+	commitTimeout = 3500 * time.Millisecond
+	slowLinkBytes = 2 * units.MiB
+	// A transaction above bulkBytes takes a connection of its own, so that it
+	// holds up no reads.
+	bulkBytes = 128 * units.KiB
+)
+
+func (tx *Tx) commit() error {
+	if tx.ended {
+		return errEnded
+	}
+	defer tx.end()
+	if tx.failed != nil || len(tx.writes) == 0 {
+		return tx.failed
+	}
+	txn := tx.build()
+	for retry := (retrier{tx: tx}); ; {
+		if !tx.hasSnapshot {
+			txn.Snapshot = kv.Version(max(tx.session.seen.Load(), tx.session.newest.Load()))
+		}
+		_, _ = rand.Read(txn.ID[:]) // documented never to fail
+		verdict, err := tx.decide(txn)
+		if err != nil {
+			return err
+		}
+		// After an abort too: a new attempt should not start further back.
+		raise(&tx.session.seen, verdict.Version)
+		switch {
+		case verdict.Outcome == kv.Committed, verdict.Outcome == kv.Duplicate:
+			tx.version = verdict.Version
+			return nil
+		case verdict.Outcome == kv.Conflict:
+			tx.conflicted, tx.conflictKey = true, verdict.Key
+			return ErrConflict
+		case tx.hasSnapshot:
+			tx.outlasted = true
+			return fmt.Errorf("%w: its snapshot, version %d, has left the certification window", ErrTooOld, tx.version)
+		}
+		// It read nothing, so only its base was too old, and that can be renewed.
+		if err := retry.after(wire.Errorf(wire.CodeOverloaded, "commits leave the certification window faster than this one can arrive")); err != nil {
+			return err
+		}
+	}
+}
+
+func (tx *Tx) build() *kv.Txn {
+	txn := &kv.Txn{Snapshot: tx.version, Writes: make([]kv.Write, 0, len(tx.writes))}
+	if tx.hasSnapshot { // without one, no read has returned anything
+		txn.Reads = slices.AppendSeq(make([]uint64, 0, len(tx.reads)), maps.Keys(tx.reads))
+	}
+	for key, value := range tx.writes {
+		txn.Writes = append(txn.Writes, kv.Write{Key: []byte(key), Value: value, Delete: value == nil})
+	}
+	slices.SortFunc(txn.Writes, func(a, b kv.Write) int { return bytes.Compare(a.Key, b.Key) })
+	return txn
+}
+
+// decide sends txn, unchanged and to any node, until it learns what became of it.
+// TooOld from here means that no copy took effect.
+func (tx *Tx) decide(txn *kv.Txn) (verdict kv.Verdict, err error) {
+	size := tx.bytes + 16*tx.keys
+	timeout := commitTimeout + time.Duration(size/slowLinkBytes)*time.Second
+	mayBeInLog := false
+	for retry := (retrier{tx: tx}); ; {
+		peer := tx.pickNode().peer
+		if size > bulkBytes {
+			peer = tx.session.bulk.Peer(tx.node.addr)
+		}
+		err := peer.Call(tx.ctx, timeout, wire.OpCommit, txn, &verdict)
+		if err == nil && verdict.Outcome == kv.TooOld && mayBeInLog {
+			return verdict, fmt.Errorf("%w: it was sent again too late for the cluster to remember", ErrOutcomeUnknown)
+		}
+		if err == nil {
+			return verdict, nil
+		}
+		mayBeInLog = mayBeInLog || !turnedAway(err)
+		if err = retry.after(err); err == nil {
+			continue
+		}
+		if !mayBeInLog {
+			return verdict, err
+		}
+		// The cause is not wrapped, lest it be taken for "nothing was written".
+		if ended := tx.ctx.Err(); ended != nil {
+			return verdict, fmt.Errorf("%w: %w", ErrOutcomeUnknown, ended)
+		}
+		return verdict, fmt.Errorf("%w: %s", ErrOutcomeUnknown, err.Error())
+	}
+}
+
+// turnedAway reports whether an attempt that failed with err surely put nothing
+// in the log.
+func turnedAway(err error) bool {
+	refusals := []wire.Code{wire.CodeInvalid, wire.CodeTooLarge, wire.CodeUnavailable, wire.CodeOverloaded, wire.CodeRefused}
+	return errors.Is(err, transport.ErrNotSent) || slices.Contains(refusals, wire.CodeOf(err))
+}

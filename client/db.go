@@ -1,0 +1,177 @@
+// Package client is the Go library for RAM-DUR, a replicated key-value store with
+// serializable transactions.
+//
+// A transaction reads at one snapshot and buffers its writes. [DB.Update] commits
+// it if nothing that it read has changed, and otherwise runs it again. Updates are
+// strictly serializable, and on a majority's disks before they return.
+//
+// [DB.View] runs a read-only transaction, which never conflicts. By default it
+// sees everything that its DB has written or read, and is at most 5 seconds behind
+// other writers; [Strict], [MaxStale] and [After] ask for more.
+//
+// Keys are strings of any bytes, from 1 byte to 4 KiB. Values are up to 4 MiB, and
+// an empty value is not a missing one. A transaction may touch 100,000 keys and
+// write 16 MiB.
+package client
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"sync"
+	"sync/atomic"
+
+	"github.com/ramdur/ramdur/internal/cluster"
+)
+
+// tooOldAttempts is how often Update starts again after outlasting the history.
+// A function that always takes that long must fail, not loop.
+const tooOldAttempts = 3
+
+// DB is a connection to a cluster, and one session: each of its transactions sees
+// what the earlier ones wrote and read. It is safe for concurrent use, and
+// goroutines should share one.
+type DB struct {
+	seeds   []string
+	opts    options
+	session atomic.Pointer[session]
+	turns   turns
+
+	ctx     context.Context // ends at Close
+	cancel  context.CancelFunc
+	trouble chan struct{} // wakes the watcher
+	wg      sync.WaitGroup
+}
+
+// Dial connects to the cluster that the nodes at addrs belong to. Any one node
+// will do: the DB learns of the others, and spreads its transactions over the
+// vnodes. ctx governs only the dialling.
+func Dial(ctx context.Context, addrs []string, opts ...Option) (*DB, error) {
+	if len(addrs) == 0 {
+		return nil, errors.New("no address to dial")
+	}
+	for _, addr := range addrs {
+		if err := cluster.CheckAddr(addr); err != nil {
+			return nil, err
+		}
+	}
+	db := &DB{seeds: slices.Clone(addrs), opts: options{retryTimeout: defaultRetryTimeout}, trouble: make(chan struct{}, 1)}
+	for _, opt := range opts {
+		opt(&db.opts)
+	}
+	db.ctx, db.cancel = context.WithCancel(context.Background())
+	s, err := db.connect(ctx)
+	if err != nil {
+		db.cancel()
+		return nil, err
+	}
+	db.session.Store(s)
+	db.wg.Go(db.watch)
+	return db, nil
+}
+
+// Close ends the connections. Commits in progress return ErrOutcomeUnknown, and
+// everything else ErrClosed.
+func (db *DB) Close() error {
+	db.cancel()
+	db.wg.Wait()
+	db.session.Load().close()
+	return nil
+}
+
+// Begin starts a transaction to be ended by hand, with Commit or Rollback. It
+// takes its snapshot at the first read, and uses ctx until it ends.
+func (db *DB) Begin(ctx context.Context, opts ...TxOption) (*Tx, error) {
+	if db.ctx.Err() != nil {
+		return nil, ErrClosed
+	}
+	if err := ctx.Err(); err != nil {
+		return nil, err
+	}
+	tx := &Tx{db: db, ctx: ctx, session: db.session.Load(), maxStale: defaultMaxStale}
+	for _, opt := range opts {
+		if err := opt(tx); err != nil {
+			return nil, err
+		}
+	}
+	return tx, nil
+}
+
+// View runs fn once, in a read-only transaction, and returns its error.
+func (db *DB) View(ctx context.Context, fn func(tx *Tx) error, opts ...TxOption) error {
+	tx, err := db.Begin(ctx, opts...)
+	if err != nil {
+		return err
+	}
+	defer tx.end()
+	tx.readOnly, tx.managed = true, true
+	return fn(tx)
+}
+
+// Update runs fn in a transaction and commits it. On a conflict it runs fn again,
+// until ctx ends, so fn must have no effects outside the transaction. If fn returns
+// an error or panics, nothing is written.
+//
+// Any error but ErrOutcomeUnknown means that nothing was written.
+//
+// If fn writes nothing or returns an error, what it read has only the guarantee of
+// a View. Pass Strict where such a result must not be stale.
+func (db *DB) Update(ctx context.Context, fn func(tx *Tx) error, opts ...TxOption) error {
+	var held *turn
+	defer func() { db.turns.release(held) }()
+	for conflicts, tooOld := 0, 0; ; {
+		tx, err := db.Begin(ctx, opts...)
+		if err == nil {
+			err = tx.attempt(fn, conflicts == 0)
+		}
+		switch {
+		case tx != nil && tx.conflicted:
+			conflicts++
+		case tx != nil && tx.outlasted && errors.Is(err, ErrTooOld) && tooOld < tooOldAttempts:
+			tooOld++
+			continue
+		case conflicts > 0 && err != nil && errors.Is(err, ctx.Err()) && !errors.Is(err, ErrOutcomeUnknown):
+			return fmt.Errorf("%w, %d times, and then: %w", ErrConflict, conflicts, err)
+		default:
+			return err
+		}
+		// Goroutines of this DB take turns at the key. Losing again means a
+		// writer elsewhere, which only time can get out of the way.
+		if conflicts > 1 {
+			db.pause(ctx, conflictBackoff.delay(conflicts-2))
+		}
+		if held == nil || held.key != tx.conflictKey {
+			db.turns.release(held)
+			held = db.turns.acquire(ctx, tx.conflictKey)
+		}
+	}
+}
+
+// Get reads one key in a transaction of its own.
+func (db *DB) Get(ctx context.Context, key string, opts ...TxOption) (value []byte, err error) {
+	err = db.View(ctx, func(tx *Tx) (err error) {
+		value, err = tx.Get(key)
+		return err
+	}, opts...)
+	return value, err
+}
+
+// GetMany reads keys at one snapshot; see [Tx.GetMany].
+func (db *DB) GetMany(ctx context.Context, keys []string, opts ...TxOption) (values [][]byte, err error) {
+	err = db.View(ctx, func(tx *Tx) (err error) {
+		values, err = tx.GetMany(keys)
+		return err
+	}, opts...)
+	return values, err
+}
+
+// Put sets one key in a transaction of its own.
+func (db *DB) Put(ctx context.Context, key string, value []byte) error {
+	return db.Update(ctx, func(tx *Tx) error { return tx.Put(key, value) })
+}
+
+// Delete removes one key, if it exists, in a transaction of its own.
+func (db *DB) Delete(ctx context.Context, key string) error {
+	return db.Update(ctx, func(tx *Tx) error { return tx.Delete(key) })
+}

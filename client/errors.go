@@ -1,0 +1,56 @@
+package client
+
+import (
+	"errors"
+
+	"github.com/ramdur/ramdur/internal/kv"
+	"github.com/ramdur/ramdur/internal/wire"
+)
+
+// Errors are matched with errors.Is. Every error of a commit but
+// ErrOutcomeUnknown means that nothing was written.
+var (
+	// ErrNotFound means that the key does not exist at the snapshot.
+	ErrNotFound = errors.New("key not found")
+	// ErrConflict means that a key that the transaction read has changed.
+	ErrConflict = errors.New("transaction conflicts with another")
+	// ErrTooOld means that the transaction outlasted the cluster's history,
+	// which is 30 seconds by default.
+	ErrTooOld = errors.New("transaction is too old")
+	// ErrTooLarge means that a key, value or transaction is past its limit.
+	ErrTooLarge = kv.ErrTooLarge
+	// ErrEmptyKey means that a key has no bytes.
+	ErrEmptyKey = kv.ErrEmptyKey
+	// ErrUnavailable means that no node could serve the request in time.
+	ErrUnavailable = errors.New("cluster is unavailable")
+	// ErrOverloaded means that the cluster kept refusing work, although the DB
+	// backed off.
+	ErrOverloaded = errors.New("cluster is overloaded")
+	// ErrOutcomeUnknown means that a commit was sent and no verdict came back.
+	// The transaction has taken effect once or not at all, and still may.
+	ErrOutcomeUnknown = errors.New("outcome of the commit is unknown")
+	// ErrReadOnly is the error of a write in a read-only transaction.
+	ErrReadOnly = errors.New("transaction is read-only")
+	// ErrClosed means that the DB is closed or the transaction has ended.
+	ErrClosed = errors.New("closed")
+	// ErrClusterChanged means that a transaction or token belongs to a cluster
+	// other than the one now at these addresses, as after a restore. The DB
+	// starts a new session there by itself.
+	ErrClusterChanged = errors.New("cluster identity has changed")
+)
+
+var errManaged = errors.New("the transaction is ended by Update or View; return from the function instead")
+
+// kindOf returns the exported error that a failed request amounts to.
+func kindOf(err error) error {
+	switch wire.CodeOf(err) {
+	case wire.CodeTooOld:
+		return ErrTooOld
+	case wire.CodeTooLarge:
+		return ErrTooLarge
+	case wire.CodeOverloaded:
+		return ErrOverloaded
+	default:
+		return ErrUnavailable
+	}
+}

@@ -1,0 +1,75 @@
+package client
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"time"
+
+	"github.com/ramdur/ramdur/internal/wire"
+)
+
+// backoff is exponential, with full jitter.
+type backoff struct{ first, limit time.Duration }
+
+var (
+	conflictBackoff = backoff{first: time.Millisecond, limit: 100 * time.Millisecond}
+	failureBackoff  = backoff{first: 2 * time.Millisecond, limit: 200 * time.Millisecond}
+)
+
+func (b backoff) delay(retries int) time.Duration {
+	return rand.N(min(b.first<<min(retries, 20), b.limit))
+}
+
+// pause sleeps for d, or until ctx ends or the DB is closed.
+func (db *DB) pause(ctx context.Context, d time.Duration) {
+	select {
+	case <-time.After(d):
+	case <-ctx.Done():
+	case <-db.ctx.Done():
+	}
+}
+
+// retrier decides whether one request goes on after a failure.
+type retrier struct {
+	tx       *Tx
+	failures int
+	since    time.Time
+	last     error
+}
+
+// after takes the error of an attempt. It returns nil, after a pause, if another
+// should be made on another node, and otherwise the error for the caller.
+func (r *retrier) after(err error) error {
+	tx, db := r.tx, r.tx.db
+	if ended := tx.ctx.Err(); ended != nil && errors.Is(err, ended) {
+		if r.last == nil {
+			return ended
+		}
+		return fmt.Errorf("%w (%w)", r.last, ended)
+	}
+	r.last = fmt.Errorf("%w: %s", kindOf(err), err.Error())
+	switch code := wire.CodeOf(err); {
+	case db.ctx.Err() != nil:
+		return ErrClosed
+	case db.session.Load() != tx.session:
+		return fmt.Errorf("%w: the transaction began on cluster %v", ErrClusterChanged, tx.session.cluster)
+	case code == wire.CodeTooOld, code == wire.CodeTooLarge:
+		return r.last
+	case code == wire.CodeInvalid:
+		return fmt.Errorf("%s refused the request: %s", tx.node.addr, err.Error())
+	case code != wire.CodeOverloaded:
+		db.avoid(tx.node)
+	}
+	if r.failures == 0 {
+		r.since = time.Now()
+	}
+	if time.Since(r.since) >= db.opts.retryTimeout {
+		return r.last
+	}
+	db.pause(tx.ctx, failureBackoff.delay(r.failures))
+	r.failures++
+	tx.node = nil
+	return nil
+}

@@ -1,0 +1,91 @@
+// Package admin makes an operator's requests: status, changes to the cores,
+// verification and backup.
+package admin
+
+import (
+	"context"
+	"fmt"
+	"time"
+
+	"github.com/ramdur/ramdur/internal/codec"
+	"github.com/ramdur/ramdur/internal/transport"
+	"github.com/ramdur/ramdur/internal/wire"
+)
+
+const (
+	attemptTimeout = 6 * time.Second
+	retryPause     = 50 * time.Millisecond
+)
+
+// Cluster is a cluster reached through any of some addresses.
+type Cluster struct {
+	Addrs []string
+	// Direct keeps to Addrs even where only another node could serve.
+	Direct bool
+}
+
+// ask tries the addresses in turn until one answers, one refuses for good, none
+// has a node at all, or ctx ends.
+func (c Cluster) ask(ctx context.Context, op wire.Op, request codec.Encodable, reply codec.Decodable) error {
+	var last error
+	for {
+		hopeless := true
+		for _, addr := range c.Addrs {
+			attempt, cancel := context.WithTimeout(ctx, attemptTimeout)
+			_, err := transport.Ask(attempt, addr, wire.Hello{}, op, request, reply)
+			cancel()
+			if code := wire.CodeOf(err); err == nil || code == wire.CodeRefused || code == wire.CodeInvalid {
+				return err
+			}
+			if ctx.Err() != nil && last != nil {
+				return fmt.Errorf("%w (%w)", last, ctx.Err())
+			}
+			last, hopeless = err, hopeless && transport.Hopeless(err)
+		}
+		if hopeless || !pause(ctx) {
+			return last
+		}
+	}
+}
+
+// pause reports whether ctx is still live after a short wait.
+func pause(ctx context.Context) bool {
+	select {
+	case <-ctx.Done():
+		return false
+	case <-time.After(retryPause):
+		return true
+	}
+}
+
+// Status describes every node.
+func (c Cluster) Status(ctx context.Context) (*wire.Status, error) {
+	status := new(wire.Status)
+	return status, c.ask(ctx, wire.OpStatus, wire.Empty{}, status)
+}
+
+// Member lists or changes the cores.
+func (c Cluster) Member(ctx context.Context, request wire.MemberRequest) (*wire.Roster, error) {
+	roster := new(wire.Roster)
+	return roster, c.ask(ctx, wire.OpMember, &request, roster)
+}
+
+// Await returns the first status that check accepts. If ctx ends first, the error
+// is check's last objection.
+func (c Cluster) Await(ctx context.Context, check func(*wire.Status) error) (*wire.Status, error) {
+	var objection error
+	for {
+		status, err := c.Status(ctx)
+		if err == nil {
+			if err = check(status); err == nil {
+				return status, nil
+			}
+		}
+		if objection == nil || ctx.Err() == nil {
+			objection = err
+		}
+		if !pause(ctx) {
+			return nil, objection
+		}
+	}
+}

@@ -1,0 +1,122 @@
+package admin
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"time"
+
+	"github.com/ramdur/ramdur/checkpoint"
+	"github.com/ramdur/ramdur/internal/kv"
+	"github.com/ramdur/ramdur/internal/transport"
+	"github.com/ramdur/ramdur/internal/wire"
+)
+
+// backupSilence is how long a core may send nothing in the middle of a backup.
+const backupSilence = 30 * time.Second
+
+// BackupOptions configures a backup.
+type BackupOptions struct {
+	// Stale takes what a core has without asking the majority, which may be lost.
+	Stale bool
+	// Patience bounds the wait for a core to begin. The rest may take any time.
+	Patience time.Duration
+}
+
+// BackupSummary describes a finished backup.
+type BackupSummary struct {
+	Core    string
+	Version kv.Version
+	Keys    uint64
+}
+
+// Backup writes a backup file to out, and checks it as it goes. After an error,
+// what was written is of no use.
+func (c Cluster) Backup(ctx context.Context, out io.Writer, opts BackupOptions) (summary BackupSummary, err error) {
+	stream, err := c.openBackup(ctx, opts)
+	if err != nil {
+		return summary, err
+	}
+	defer stream.conn.Close()
+	backup, err := checkpoint.NewBackupReader(io.TeeReader(stream, out))
+	if err != nil {
+		return summary, err
+	}
+	summary = BackupSummary{Core: stream.conn.Peer.Name, Version: backup.Header.Version}
+	err = backup.Rows(func(*kv.Row) error {
+		summary.Keys++
+		return nil
+	})
+	return summary, err
+}
+
+func (c Cluster) openBackup(ctx context.Context, opts BackupOptions) (*backupStream, error) {
+	starting, cancel := context.WithTimeout(ctx, opts.Patience)
+	defer cancel()
+	addrs := c.Addrs
+	if !c.Direct {
+		roster, err := c.Member(starting, wire.MemberRequest{Action: wire.MemberList})
+		if err != nil {
+			return nil, err
+		}
+		// The leader comes last, having the most to do.
+		others := roster.Members.Without(roster.Leader)
+		addrs = others.Addrs()
+		if leader, ok := roster.Members.ByID(roster.Leader); ok {
+			addrs = append(addrs, leader.Addr)
+		}
+	}
+	err := errors.New("no core has an address yet")
+	for {
+		refused := 0
+		for _, addr := range addrs {
+			stream := new(backupStream)
+			if stream.conn, err = transport.OpenStream(ctx, addr, wire.Hello{}, wire.OpBackup, &wire.BackupRequest{Stale: opts.Stale}); err == nil {
+				if err = stream.next(attemptTimeout); err == nil {
+					return stream, nil
+				}
+				stream.conn.Close()
+			}
+			if wire.CodeOf(err) == wire.CodeRefused || transport.Hopeless(err) {
+				refused++
+			}
+		}
+		if refused == len(addrs) || !pause(starting) {
+			return nil, fmt.Errorf("no core can supply a backup: %w", err)
+		}
+	}
+}
+
+// backupStream is the bytes of a backup as a core sends them.
+type backupStream struct {
+	conn  *transport.Conn
+	piece wire.Blob
+	ended bool
+}
+
+func (s *backupStream) next(timeout time.Duration) error {
+	frame, err := s.conn.Receive(timeout)
+	switch {
+	case err != nil:
+		return fmt.Errorf("the backup broke off: %s", err.Error()) // not wrapped: an EOF in it is not the end
+	case frame.Op == wire.OpChunk:
+		return frame.Body.Whole(&s.piece)
+	}
+	s.ended = true
+	return frame.Err()
+}
+
+func (s *backupStream) Read(p []byte) (int, error) {
+	for len(s.piece) == 0 {
+		if s.ended {
+			return 0, io.EOF
+		}
+		if err := s.next(backupSilence); err != nil {
+			return 0, err
+		}
+	}
+	n := copy(p, s.piece)
+	s.piece = s.piece[n:]
+	return n, nil
+}
