@@ -1,7 +1,7 @@
 // Package certifier decides whether a transaction commits.
 //
-// A transaction commits unless a key that it read was written after its
-// snapshot. The verdict is a pure function of the transactions and log times
+// A transaction commits unless a key or range that it read was written after
+// its snapshot. The verdict is a pure function of the transactions and log times
 // given so far: there is no I/O, clock or goroutine here, so every node that
 // applies the same log reaches the same verdicts.
 //
@@ -33,6 +33,7 @@ type Certifier struct {
 	bytes    int
 
 	writer *codec.Writer
+	reader *codec.Reader
 	record record
 	probe  probe
 }
@@ -41,7 +42,7 @@ type Certifier struct {
 // A commit is remembered for at least maxAge unless the window would exceed
 // maxBytes.
 func New(maxAge time.Duration, maxBytes int, floor kv.Version) *Certifier {
-	return &Certifier{maxAge: maxAge, maxBytes: maxBytes, floor: floor, version: floor, writer: codec.NewWriter(nil)}
+	return &Certifier{maxAge: maxAge, maxBytes: maxBytes, floor: floor, version: floor, writer: codec.NewWriter(nil), reader: codec.NewReader(nil)}
 }
 
 // Version returns the version of the newest commit.
@@ -76,12 +77,18 @@ func (c *Certifier) Certify(t *kv.Txn, now kv.Time) kv.Verdict {
 			}
 		}
 	}
+	for i := 0; len(t.Ranges) > 0 && i < len(concurrent); i++ {
+		if key := concurrent[i].phantom(t.Ranges, t.Snapshot, c.reader, &c.record); key != nil {
+			return kv.Verdict{Outcome: kv.Conflict, Version: c.version, Key: kv.Hash(key)}
+		}
+	}
 
 	c.record = record{version: c.version + 1, time: now, id: t.ID, keys: c.record.keys[:0]}
 	for i := range t.Writes {
 		c.record.keys = append(c.record.keys, t.Writes[i].Key)
 	}
 	c.add(&c.record)
+	clear(c.record.keys) // they point into the log entry
 	return kv.Verdict{Outcome: kv.Committed, Version: c.version}
 }
 

@@ -2,6 +2,7 @@ package certifier
 
 import (
 	"fmt"
+	"sort"
 
 	"github.com/ramdur/ramdur/internal/codec"
 	"github.com/ramdur/ramdur/internal/kv"
@@ -30,36 +31,60 @@ func (rec *record) Encode(w *codec.Writer) {
 }
 
 func (rec *record) Decode(r *codec.Reader) {
+	rec.keys = rec.keys[:0]
+	rec.decode(r, func(key []byte) { rec.keys = append(rec.keys, key) })
+}
+
+// decode reads the record, passing its keys to visit as it comes to them.
+func (rec *record) decode(r *codec.Reader, visit func(key []byte)) {
 	extra := r.Struct(4)
 	rec.version = kv.Version(r.Uint())
 	rec.time = kv.Time(r.Uint())
 	r.Fixed(rec.id[:])
-	rec.keys = rec.keys[:0]
 	for range r.Array(kv.MaxTxnKeys) {
-		rec.keys = append(rec.keys, r.Bytes())
+		visit(r.Bytes())
 	}
 	r.Skip(extra)
 }
 
-// Chunks returns the part of the window after the given version, in the form
-// that checkpoints and state transfers carry. The bytes are never modified, so
-// they stay valid while the certifier moves on.
-func (c *Certifier) Chunks(after kv.Version) []kv.WindowChunk {
-	var chunks []kv.WindowChunk
-	for _, s := range c.after(after) {
-		from := int(max(after+1, s.first) - s.first)
-		for next := from + 1; next <= len(s.offsets); next++ {
-			start, end := int(s.offsets[from]), len(s.records)
-			if next < len(s.offsets) {
-				end = int(s.offsets[next])
-			}
-			if next == len(s.offsets) || end-start >= chunkBytes {
-				chunks = append(chunks, kv.WindowChunk{Last: s.first + kv.Version(next) - 1, Records: s.records[start:end:end]})
-				from = next
-			}
-		}
+// Chunk returns the first part of the window after the given version, in the form
+// that checkpoints and state transfers carry. It has no records if nothing comes
+// after. The bytes are never modified, so they stay valid while the certifier
+// moves on.
+func (c *Certifier) Chunk(after kv.Version) kv.WindowChunk {
+	segments := c.after(after)
+	if len(segments) == 0 {
+		return kv.WindowChunk{Last: after}
+	}
+	s := segments[0]
+	from := int(max(after+1, s.first) - s.first)
+	start, end := int(s.offsets[from]), len(s.records)
+	next := sort.Search(len(s.offsets), func(i int) bool { return int(s.offsets[i])-start >= chunkBytes })
+	if next < len(s.offsets) {
+		end = int(s.offsets[next])
+	}
+	return kv.WindowChunk{Last: s.first + kv.Version(next) - 1, Records: s.records[start:end:end]}
+}
+
+// Chunks returns all of the window after the given version.
+func (c *Certifier) Chunks(after kv.Version) (chunks []kv.WindowChunk) {
+	for chunk := c.Chunk(after); len(chunk.Records) > 0; chunk = c.Chunk(chunk.Last) {
+		chunks = append(chunks, chunk)
 	}
 	return chunks
+}
+
+// Commits visits the commits in a chunk's records. visit may reorder the list of
+// keys, which is used again, but not change a key.
+func Commits(records []byte, visit func(version kv.Version, keys [][]byte) error) error {
+	var rec record
+	r := codec.NewReader(records)
+	for r.More() {
+		if rec.Decode(r); r.Err() == nil {
+			r.Fail(visit(rec.version, rec.keys))
+		}
+	}
+	return r.Err()
 }
 
 // Load adds the records of a chunk to the window. Loading every chunk after

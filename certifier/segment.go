@@ -35,6 +35,7 @@ type segment struct {
 	ids     map[kv.TxnID]uint32
 	written map[uint64]uint32 // key hash to the last commit that wrote it
 	filter  *bloom.BloomFilter
+	sorted  []span // the written keys in order, once a range has needed them
 }
 
 func newSegment(first *record) *segment {

@@ -56,8 +56,8 @@ func (h *BackupHeader) Decode(r *codec.Reader) {
 	r.Skip(extra)
 }
 
-// Backup sends, piece by piece, a backup file of the view's live keys.
-func (v *View) Backup(ctx context.Context, send func(piece []byte) error) error {
+// Backup sends, piece by piece, a backup file of the view's live keys in a range.
+func (v *View) Backup(ctx context.Context, keys kv.Range, send func(piece []byte) error) error {
 	line := fmt.Appendf(nil, "%s%d\n", backupPrefix, backupFormat)
 	crc := crc32.Checksum(line, castagnoli)
 	w := codec.NewWriter(make([]byte, 4))
@@ -74,7 +74,7 @@ func (v *View) Backup(ctx context.Context, send func(piece []byte) error) error 
 	if err := errors.Join(send(line), endBlock()); err != nil {
 		return err
 	}
-	err := v.Rows(ctx, at.Version, nil, func(row *kv.Row) error {
+	err := v.Rows(ctx, at.Version, keys, nil, func(row *kv.Row) error {
 		if row.Encode(w); len(w.Buf) < chunkBytes {
 			return nil
 		}
@@ -196,7 +196,7 @@ func (b *BackupReader) Rows(visit func(*kv.Row) error) error {
 // a state has been committed after them.
 func (db *DB) Restore(backup *BackupReader) error {
 	return backup.Rows(func(row *kv.Row) error {
-		db.Write(row.Version, []kv.Write{{Key: row.Key, Value: row.Value}})
+		db.Write(row.Version, []kv.Write{{Key: row.Key, Value: row.Value, Deadline: row.Deadline}})
 		if db.batch.Len() < chunkBytes {
 			return nil
 		}

@@ -71,11 +71,14 @@ func (v *View) sweep(ctx context.Context, horizon kv.Version) (keptBytes int64, 
 	}
 	err = v.each(ctx, firstRow, endOfRows, func() (err error) {
 		key, value := v.it.Key(), v.it.LazyValue()
-		prefix, version := splitRowKey(key)
+		prefix, version, deadline := splitRowKey(key)
 		switch {
 		case version > horizon:
 		case bytes.Equal(prefix, settled):
 			err = batch.DeleteSized(key, uint32(value.Len()), nil)
+			if err == nil && deadline != 0 {
+				err = batch.Delete(deadlineKey(key), nil)
+			}
 		default:
 			err = dropTombstone()
 			settled = append(settled[:0], prefix...)

@@ -97,16 +97,20 @@ func (db *DB) loadPosition() error {
 // Position returns how far the database has got. It must not be modified.
 func (db *DB) Position() *cluster.Position { return db.position.Load() }
 
-// Write adds a committed transaction's writes to the next Commit.
+// Write adds a committed transaction's writes to the next Commit. Their expiries
+// must be resolved.
 func (db *DB) Write(version kv.Version, writes []kv.Write) {
 	for i := range writes {
 		w := &writes[i]
-		db.key = appendVersion(appendPrefix(db.key[:0], w.Key), version)
+		db.key = appendRowKey(db.key[:0], w.Key, version, w.Deadline)
 		db.w.Buf = db.w.Buf[:0]
 		if !w.Delete {
 			(&storedValue{w.Value}).Encode(db.w)
 		}
 		db.set(db.key, db.w.Buf)
+		if w.Deadline != 0 {
+			db.set(deadlineKey(db.key), nil)
+		}
 		db.written.Add(int64(len(db.key) + len(db.w.Buf)))
 	}
 }

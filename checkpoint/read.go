@@ -1,8 +1,6 @@
 package checkpoint
 
 import (
-	"bytes"
-	"errors"
 	"fmt"
 
 	"github.com/cockroachdb/pebble/v2"
@@ -25,59 +23,40 @@ func checkSnapshot(snapshot, horizon, applied kv.Version) error {
 
 // Read fills items with keys as of snapshot. Once it has read maxBytes it
 // leaves the remaining items unanswered.
-func (db *DB) Read(snapshot kv.Version, keys [][]byte, items []kv.Item, maxBytes int) (err error) {
-	db.replacing.RLock()
-	defer db.replacing.RUnlock()
-	// The iterator has every write up to a version taken before it is made,
-	// and every version down to a horizon taken after.
-	applied := db.Position().Version
-	it, err := db.pebble.NewIter(&pebble.IterOptions{LowerBound: firstRow, UpperBound: endOfRows})
-	if err != nil {
+func (db *DB) Read(snapshot kv.Version, keys [][]byte, items []kv.Item, maxBytes int) error {
+	return db.withCursor(snapshot, kv.Range{}, func(c *cursor) (err error) {
+		var prefix []byte
+		for i := 0; i < len(keys) && maxBytes > 0 && err == nil; i++ {
+			prefix = appendPrefix(prefix[:0], keys[i])
+			items[i], err = c.read(prefix)
+			maxBytes -= len(items[i].Value)
+		}
 		return err
-	}
-	defer func() { err = errors.Join(err, it.Close()) }()
-	horizon := db.Position().Horizon
-	if err := checkSnapshot(snapshot, horizon, applied); err != nil {
-		return err
-	}
+	})
+}
 
-	var prefix []byte
-	r := codec.NewReader(nil)
-	for i := 0; i < len(keys) && maxBytes > 0; i++ {
-		prefix = appendPrefix(prefix[:0], keys[i])
-		item := kv.Item{Presence: kv.Absent, From: horizon, Until: applied, Newest: true}
-		// versionAt returns the version that a move of the iterator has found.
-		versionAt := func(valid bool) (kv.Version, bool) {
-			if !valid {
-				err = errors.Join(err, it.Error())
-				return 0, false
-			}
-			found, version := splitRowKey(it.Key())
-			return version, bytes.Equal(found, prefix)
+func (c *cursor) read(prefix []byte) (item kv.Item, err error) {
+	item = kv.Item{Presence: kv.Absent, From: c.horizon, Until: c.applied, Newest: true}
+	c.it.SeekGE(prefix)
+	version, found := c.at(prefix)
+	if found && version > c.snapshot {
+		c.target = appendVersion(append(c.target[:0], prefix...), c.snapshot)
+		if !c.it.SeekLT(c.target) {
+			return kv.Item{}, c.it.Error()
 		}
-		version, found := versionAt(it.SeekGE(prefix))
-		if found && version > snapshot {
-			at := appendVersion(prefix, snapshot)
-			successor, _ := versionAt(it.SeekLT(at))
-			item.Until, item.Newest = successor-1, false
-			version, found = versionAt(it.SeekGE(at))
-		}
-		if err != nil {
-			return err
-		}
-		if found {
-			value, live, err := db.value(it, r)
-			if err != nil {
-				return err
-			}
-			if item.From = version; live {
-				item.Presence, item.Value = kv.Present, append([]byte{}, value...)
-			}
-		}
-		items[i] = item
-		maxBytes -= len(item.Value)
+		successor, _ := c.at(prefix)
+		item.Until, item.Newest = successor-1, false
+		found, _ = c.seek(prefix)
 	}
-	return nil
+	if err := c.it.Error(); err != nil || !found {
+		return item, err
+	}
+	_, item.From, item.Deadline = splitRowKey(c.it.Key())
+	value, live, err := c.db.value(c.it, c.r)
+	if live {
+		item.Presence, item.Value = kv.Present, append([]byte{}, value...)
+	}
+	return item, err
 }
 
 // value returns the value of the row at it, valid until it moves.

@@ -69,7 +69,8 @@ func (im *Import) Add(chunk []byte) error {
 		key, value := r.Bytes(), r.Bytes()
 		switch {
 		case bytes.Compare(key, im.last) <= 0 || bytes.Compare(key, endOfKeys) >= 0,
-			bytes.HasPrefix(key, firstRow) && len(key) < minRowKeyBytes:
+			bytes.HasPrefix(key, firstRow) && len(key) < minRowKeyBytes,
+			bytes.HasPrefix(key, firstDeadline) && len(key) < 1+numberBytes+minRowKeyBytes:
 			r.Failf("a key that is out of place")
 		case bytes.Equal(key, positionKey):
 			r.Fail(codec.Unmarshal(value, &im.state.Position))

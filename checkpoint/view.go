@@ -82,17 +82,18 @@ func (v *View) Window(load func(records []byte) error) error {
 	})
 }
 
-// Rows visits, in key order, the keys that are live at snapshot and that want
-// accepts; a nil want accepts all. A row is valid only during its visit.
-func (v *View) Rows(ctx context.Context, snapshot kv.Version, want func(key []byte) bool, visit func(*kv.Row) error) error {
+// Rows visits, in key order, the keys in a range that are live at snapshot and that
+// want accepts; a nil want accepts all. A row is valid only during its visit.
+func (v *View) Rows(ctx context.Context, snapshot kv.Version, keys kv.Range, want func(key []byte) bool, visit func(*kv.Row) error) error {
 	if err := checkSnapshot(snapshot, v.State.Position.Horizon, v.State.Position.Version); err != nil {
 		return err
 	}
 	var settled []byte // the prefix of the last key whose version was found
 	var row kv.Row
 	r := codec.NewReader(nil)
-	return v.each(ctx, firstRow, endOfRows, func() error {
-		prefix, version := splitRowKey(v.it.Key())
+	first, end := rowBounds(keys)
+	return v.each(ctx, first, end, func() error {
+		prefix, version, deadline := splitRowKey(v.it.Key())
 		if version > snapshot || bytes.Equal(prefix, settled) {
 			return nil
 		}
@@ -104,7 +105,7 @@ func (v *View) Rows(ctx context.Context, snapshot kv.Version, want func(key []by
 		if !live {
 			return err
 		}
-		row.Value, row.Version = value, version
+		row.Value, row.Version, row.Deadline = value, version, deadline
 		return visit(&row)
 	})
 }

@@ -46,7 +46,7 @@ func (tx *Tx) commit() error {
 		// After an abort too: a new attempt should not start further back.
 		raise(&tx.session.seen, verdict.Version)
 		switch {
-		case verdict.Outcome == kv.Committed, verdict.Outcome == kv.Duplicate:
+		case verdict.TookEffect():
 			tx.version = verdict.Version
 			return nil
 		case verdict.Outcome == kv.Conflict:
@@ -68,9 +68,11 @@ func (tx *Tx) build() *kv.Txn {
 	if tx.hasSnapshot { // without one, no read has returned anything
 		txn.Reads = slices.AppendSeq(make([]uint64, 0, len(tx.reads)), maps.Keys(tx.reads))
 	}
-	for key, value := range tx.writes {
-		txn.Writes = append(txn.Writes, kv.Write{Key: []byte(key), Value: value, Delete: value == nil})
+	for _, keys := range tx.ranges {
+		txn.Ranges = append(txn.Ranges, *keys)
 	}
+	txn.Ranges = kv.MergeRanges(txn.Ranges)
+	txn.Writes = slices.AppendSeq(txn.Writes, maps.Values(tx.writes))
 	slices.SortFunc(txn.Writes, func(a, b kv.Write) int { return bytes.Compare(a.Key, b.Key) })
 	return txn
 }

@@ -118,12 +118,16 @@ func (db *DB) View(ctx context.Context, fn func(tx *Tx) error, opts ...TxOption)
 // If fn writes nothing or returns an error, what it read has only the guarantee of
 // a View. Pass Strict where such a result must not be stale.
 func (db *DB) Update(ctx context.Context, fn func(tx *Tx) error, opts ...TxOption) error {
-	var held *turn
+	return db.update(ctx, nil, fn, opts...)
+}
+
+// update is Update for a caller that may already hold a turn, which it releases.
+func (db *DB) update(ctx context.Context, held *turn, fn func(tx *Tx) error, opts ...TxOption) error {
 	defer func() { db.turns.release(held) }()
 	for conflicts, tooOld := 0, 0; ; {
 		tx, err := db.Begin(ctx, opts...)
 		if err == nil {
-			err = tx.attempt(fn, conflicts == 0)
+			err = tx.attempt(fn, conflicts == 0 && held == nil)
 		}
 		switch {
 		case tx != nil && tx.conflicted:
@@ -138,8 +142,8 @@ func (db *DB) Update(ctx context.Context, fn func(tx *Tx) error, opts ...TxOptio
 		}
 		// Goroutines of this DB take turns at the key. Losing again means a
 		// writer elsewhere, which only time can get out of the way.
-		if conflicts > 1 {
-			db.pause(ctx, conflictBackoff.delay(conflicts-2))
+		if held != nil || conflicts > 1 {
+			db.pause(ctx, conflictBackoff.delay(conflicts-1))
 		}
 		if held == nil || held.key != tx.conflictKey {
 			db.turns.release(held)
@@ -167,8 +171,8 @@ func (db *DB) GetMany(ctx context.Context, keys []string, opts ...TxOption) (val
 }
 
 // Put sets one key in a transaction of its own.
-func (db *DB) Put(ctx context.Context, key string, value []byte) error {
-	return db.Update(ctx, func(tx *Tx) error { return tx.Put(key, value) })
+func (db *DB) Put(ctx context.Context, key string, value []byte, opts ...PutOption) error {
+	return db.Update(ctx, func(tx *Tx) error { return tx.Put(key, value, opts...) })
 }
 
 // Delete removes one key, if it exists, in a transaction of its own.

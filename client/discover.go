@@ -133,7 +133,7 @@ func (db *DB) probe(s *session) *sync.WaitGroup {
 		}
 		probes.Go(func() {
 			defer n.probing.Store(false)
-			request := &wire.ReadRequest{Mode: wire.Fresh, MaxStale: refreshPeriod}
+			request := &wire.ReadRequest{When: wire.When{Mode: wire.Fresh, MaxStale: refreshPeriod}}
 			if n.peer.Call(db.ctx, readTimeout, wire.OpRead, request, new(wire.ReadReply)) == nil {
 				n.healthy.Store(true)
 			}

@@ -12,15 +12,20 @@ import (
 var (
 	// ErrNotFound means that the key does not exist at the snapshot.
 	ErrNotFound = errors.New("key not found")
-	// ErrConflict means that a key that the transaction read has changed.
+	// ErrConflict means that a key or range that the transaction read has changed.
 	ErrConflict = errors.New("transaction conflicts with another")
-	// ErrTooOld means that the transaction outlasted the cluster's history,
+	// ErrTooOld means that a transaction or watch outlasted the cluster's history,
 	// which is 30 seconds by default.
-	ErrTooOld = errors.New("transaction is too old")
+	ErrTooOld = errors.New("too old")
 	// ErrTooLarge means that a key, value or transaction is past its limit.
 	ErrTooLarge = kv.ErrTooLarge
 	// ErrEmptyKey means that a key has no bytes.
 	ErrEmptyKey = kv.ErrEmptyKey
+	// ErrNotInteger means that a key to be incremented holds something other
+	// than a decimal integer of 64 bits.
+	ErrNotInteger = errors.New("value is not a 64-bit decimal integer")
+	// ErrOverflow means that an increment would leave the range of 64 bits.
+	ErrOverflow = errors.New("increment overflows")
 	// ErrUnavailable means that no node could serve the request in time.
 	ErrUnavailable = errors.New("cluster is unavailable")
 	// ErrOverloaded means that the cluster kept refusing work, although the DB

@@ -6,6 +6,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/ramdur/ramdur/internal/codec"
 	"github.com/ramdur/ramdur/internal/kv"
 	"github.com/ramdur/ramdur/internal/wire"
 )
@@ -22,8 +23,8 @@ type readCall struct {
 
 var readCalls = sync.Pool{New: func() any { return new(readCall) }}
 
-// read sets values[i] to the value of keys[i], for each i in wanted.
-func (tx *Tx) read(keys []string, values [][]byte, wanted []int) error {
+// read reads keys[i] for each i in wanted, and calls found for those that exist.
+func (tx *Tx) read(keys []string, wanted []int, found func(i int, current kv.Write)) error {
 	c := readCalls.Get().(*readCall)
 	defer readCalls.Put(c)
 	for limit := wire.MaxReadKeys; len(wanted) > 0; {
@@ -33,16 +34,20 @@ func (tx *Tx) read(keys []string, values [][]byte, wanted []int) error {
 			c.keyBytes = append(c.keyBytes, keys[i]...)
 			c.request.Keys = append(c.request.Keys, c.keyBytes[len(c.keyBytes)-len(keys[i]):])
 		}
-		if err := tx.readBatch(c); err != nil {
+		c.request.When = tx.when()
+		if err := tx.request(wire.OpRead, &c.request, &c.reply, &c.reply.Snapshot); err != nil {
 			return err
+		}
+		if len(c.reply.Items) != len(batch) {
+			return fmt.Errorf("%s answered %d keys with %d items", tx.node.addr, len(batch), len(c.reply.Items))
 		}
 
 		// What a full reply left out moves up against the rest, to be asked again.
 		answered := len(batch)
 		for j := len(batch) - 1; j >= 0; j-- {
-			if item := &c.reply.Items[j]; item.Answered() {
-				values[batch[j]] = item.Value
-			} else {
+			if item := &c.reply.Items[j]; item.Presence == kv.Present {
+				found(batch[j], kv.Write{Value: item.Value, Deadline: item.Deadline})
+			} else if !item.Answered() {
 				answered--
 				batch[answered] = batch[j]
 			}
@@ -53,32 +58,37 @@ func (tx *Tx) read(keys []string, values [][]byte, wanted []int) error {
 	return nil
 }
 
-// readBatch reads at the transaction's snapshot, on whichever node can. The first
-// read lets the node choose the snapshot.
-func (tx *Tx) readBatch(c *readCall) error {
-	q := &c.request
+// when returns the snapshot to read at. The first read lets the node choose it.
+func (tx *Tx) when() wire.When {
 	if tx.hasSnapshot {
-		q.Mode, q.Version, q.MaxStale = wire.AtSnapshot, tx.version, 0
-	} else {
-		q.Mode, q.Version, q.MaxStale = wire.Fresh, max(tx.after, kv.Version(tx.session.seen.Load())), tx.maxStale
+		return wire.When{Mode: wire.AtSnapshot, Version: tx.version}
 	}
-	retry := retrier{tx: tx}
-	for {
-		err := tx.pickNode().peer.Call(tx.ctx, readTimeout, wire.OpRead, q, &c.reply)
-		if err == nil && len(c.reply.Items) != len(q.Keys) {
-			err = fmt.Errorf("%s answered %d keys with %d items", tx.node.addr, len(q.Keys), len(c.reply.Items))
+	return wire.When{Mode: wire.Fresh, Version: max(tx.after, kv.Version(tx.session.seen.Load())), MaxStale: tx.maxStale}
+}
+
+// request makes a read or scan on whichever node can. snapshot is the reply's field.
+func (tx *Tx) request(op wire.Op, request codec.Encodable, reply codec.Decodable, snapshot *kv.Version) error {
+	for retry := (retrier{tx: tx}); !tx.ended; {
+		peer := tx.pickNode().peer
+		if op == wire.OpScan {
+			peer = tx.session.bulk.Peer(tx.node.addr)
 		}
+		err := peer.Call(tx.ctx, readTimeout, op, request, reply)
 		if err == nil {
-			break
+			tx.hasSnapshot, tx.version = true, *snapshot
+			raise(&tx.session.seen, tx.version)
+			return nil
 		}
 		if err = retry.after(err); err != nil {
 			tx.outlasted = errors.Is(err, ErrTooOld)
 			return err
 		}
 	}
-	if !tx.hasSnapshot {
-		tx.hasSnapshot, tx.version = true, c.reply.Snapshot
-		raise(&tx.session.seen, tx.version)
-	}
-	return nil
+	return errEnded
+}
+
+// takeSnapshot fixes the snapshot without reading anything.
+func (tx *Tx) takeSnapshot() error {
+	var reply wire.ReadReply
+	return tx.request(wire.OpRead, &wire.ReadRequest{When: tx.when()}, &reply, &reply.Snapshot)
 }

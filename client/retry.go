@@ -14,7 +14,7 @@ import (
 type backoff struct{ first, limit time.Duration }
 
 var (
-	conflictBackoff = backoff{first: time.Millisecond, limit: 100 * time.Millisecond}
+	conflictBackoff = backoff{first: 500 * time.Microsecond, limit: 100 * time.Millisecond}
 	failureBackoff  = backoff{first: 2 * time.Millisecond, limit: 200 * time.Millisecond}
 )
 

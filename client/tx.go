@@ -1,6 +1,8 @@
 package client
 
 import (
+	"bytes"
+	"cmp"
 	"context"
 	"fmt"
 	"time"
@@ -26,9 +28,10 @@ type Tx struct {
 	readOnly, managed, ended bool
 
 	reads  map[uint64]struct{}
-	writes map[string][]byte // nil for a delete
-	keys   int               // read or written
-	bytes  int               // written
+	ranges []*kv.Range
+	writes map[string]kv.Write
+	keys   int // read or written
+	bytes  int // written
 	// failed is the error of a refused write. Committing the other writes
 	// would apply half of what was meant.
 	failed error
@@ -43,14 +46,17 @@ var errEnded = fmt.Errorf("%w: the transaction has ended", ErrClosed)
 // Get returns the value of key, which the caller owns, or ErrNotFound. It sees the
 // transaction's own writes.
 func (tx *Tx) Get(key string) ([]byte, error) {
-	var value [1][]byte
-	if err := tx.get([]string{key}, value[:]); err != nil {
-		return nil, err
+	current, err := tx.lookup(key)
+	return current.Value, err
+}
+
+// lookup returns a key's value and expiry, as the write that would set them.
+func (tx *Tx) lookup(key string) (current kv.Write, err error) {
+	err = tx.get([]string{key}, func(_ int, found kv.Write) { current = found })
+	if err == nil && current.Value == nil {
+		err = ErrNotFound
 	}
-	if value[0] == nil {
-		return nil, ErrNotFound
-	}
-	return value[0], nil
+	return current, err
 }
 
 // GetMany is Get for several keys, in as few round trips as their size allows. It
@@ -58,13 +64,14 @@ func (tx *Tx) Get(key string) ([]byte, error) {
 // it does.
 func (tx *Tx) GetMany(keys []string) ([][]byte, error) {
 	values := make([][]byte, len(keys))
-	if err := tx.get(keys, values); err != nil {
+	if err := tx.get(keys, func(i int, found kv.Write) { values[i] = found.Value }); err != nil {
 		return nil, err
 	}
 	return values, nil
 }
 
-func (tx *Tx) get(keys []string, values [][]byte) error {
+// get calls found for each key that exists, with a value that the caller owns.
+func (tx *Tx) get(keys []string, found func(i int, current kv.Write)) error {
 	if tx.ended {
 		return errEnded
 	}
@@ -74,10 +81,11 @@ func (tx *Tx) get(keys []string, values [][]byte) error {
 		if err := kv.CheckKey(len(key)); err != nil {
 			return err
 		}
-		if value, written := tx.writes[key]; !written {
+		if w, written := tx.writes[key]; !written {
 			wanted = append(wanted, i)
-		} else if value != nil {
-			values[i] = append([]byte{}, value...)
+		} else if !w.Delete {
+			w.Value = bytes.Clone(w.Value)
+			found(i, w)
 		}
 	}
 	if !tx.readOnly {
@@ -85,7 +93,7 @@ func (tx *Tx) get(keys []string, values [][]byte) error {
 			return err
 		}
 	}
-	return tx.read(keys, values, wanted)
+	return tx.read(keys, wanted, found)
 }
 
 // noteReads adds keys to the read set: all of them or, past the limit, none.
@@ -114,39 +122,50 @@ func (tx *Tx) noteReads(keys []string, wanted []int) error {
 
 // Put sets key to a copy of value when the transaction commits. If Put fails, so
 // does the commit.
-func (tx *Tx) Put(key string, value []byte) error { return tx.write(key, value, false) }
+func (tx *Tx) Put(key string, value []byte, opts ...PutOption) error {
+	var e expiry
+	for _, opt := range opts {
+		if err := opt(&e); err != nil {
+			return tx.refuse(err)
+		}
+	}
+	return tx.write(key, value, false, e)
+}
 
 // Delete removes key, if it exists, when the transaction commits. If Delete fails,
 // so does the commit.
-func (tx *Tx) Delete(key string) error { return tx.write(key, nil, true) }
+func (tx *Tx) Delete(key string) error { return tx.write(key, nil, true, expiry{}) }
 
-func (tx *Tx) write(key string, value []byte, remove bool) error {
+func (tx *Tx) write(key string, value []byte, remove bool, e expiry) error {
 	if tx.ended {
 		return errEnded
 	}
-	keys, bytes := tx.keys, tx.bytes+len(value)
+	keys, size := tx.keys, tx.bytes+len(value)
 	if before, written := tx.writes[key]; written {
-		bytes -= len(before)
+		size -= len(before.Value)
 	} else {
-		bytes += len(key)
+		size += len(key)
 		if _, read := tx.reads[kv.HashString(key)]; !read {
 			keys++
 		}
 	}
-	for _, err := range [...]error{tx.checkWritable(), kv.CheckKey(len(key)), kv.CheckValue(len(value)), kv.CheckTxn(keys, bytes)} {
-		if err != nil {
-			tx.failed = err
-			return err
-		}
+	if err := cmp.Or(tx.checkWritable(), kv.CheckKey(len(key)), kv.CheckValue(len(value)), kv.CheckTxn(keys, size)); err != nil {
+		return tx.refuse(err)
+	}
+	w := kv.Write{Key: []byte(key), Delete: remove, TTL: e.ttl, Deadline: e.deadline}
+	if !remove {
+		w.Value = append([]byte{}, value...)
 	}
 	if tx.writes == nil {
-		tx.writes = map[string][]byte{}
+		tx.writes = map[string]kv.Write{}
 	}
-	if tx.writes[key] = nil; !remove {
-		tx.writes[key] = append([]byte{}, value...)
-	}
-	tx.keys, tx.bytes = keys, bytes
+	tx.writes[key], tx.keys, tx.bytes = w, keys, size
 	return nil
+}
+
+func (tx *Tx) refuse(err error) error {
+	tx.failed = err
+	return err
 }
 
 func (tx *Tx) checkWritable() error {
@@ -174,14 +193,13 @@ func (tx *Tx) Commit() error {
 // transaction has ended it does nothing, so it can be deferred.
 func (tx *Tx) Rollback() error {
 	if tx.managed {
-		tx.failed = errManaged
-		return errManaged
+		return tx.refuse(errManaged)
 	}
 	tx.end()
 	return nil
 }
 
-func (tx *Tx) end() { tx.ended, tx.reads, tx.writes = true, nil, nil }
+func (tx *Tx) end() { tx.ended, tx.reads, tx.ranges, tx.writes = true, nil, nil, nil }
 
 // attempt runs fn and commits, for Update. If it may give way, it does not race
 // the goroutines that are already taking turns at one of its keys.

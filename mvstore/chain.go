@@ -11,20 +11,21 @@ import (
 // the table and the eviction queues, and by a superseded version with its
 // retirement.
 const (
-	chainOverhead = 128
-	oldOverhead   = 88
+	chainOverhead = 144
+	oldOverhead   = 96
 )
 
 type version struct {
-	value []byte // nil for a delete
-	at    kv.Version
+	value    []byte // nil for a delete
+	at       kv.Version
+	deadline kv.Time
 }
 
-func newVersion(value []byte, present bool, at kv.Version) version {
+func newVersion(value []byte, present bool, at kv.Version, deadline kv.Time) version {
 	if !present {
 		return version{at: at}
 	}
-	return version{value: append([]byte{}, value...), at: at}
+	return version{value: append([]byte{}, value...), at: at, deadline: deadline}
 }
 
 // oldSize uses the capacity because that is what the allocator set aside.
@@ -34,7 +35,7 @@ func (v *version) oldSize() int { return oldOverhead + cap(v.value) }
 type chain struct {
 	key    string
 	newest version
-	older  *[]version // ascending; nil for most keys, which keeps a chain at 64 bytes
+	older  *[]version // ascending; nil for most keys, which keeps a chain small
 
 	uses      atomic.Uint32
 	partition uint16
@@ -77,7 +78,7 @@ func (c *chain) at(snapshot, applied, floor kv.Version) kv.Item {
 }
 
 func (v *version) item(until kv.Version, newest bool) kv.Item {
-	item := kv.Item{Presence: kv.Present, Value: v.value, From: v.at, Until: until, Newest: newest}
+	item := kv.Item{Presence: kv.Present, Value: v.value, From: v.at, Until: until, Newest: newest, Deadline: v.deadline}
 	if v.value == nil {
 		item.Presence = kv.Absent
 	}

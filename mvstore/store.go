@@ -105,10 +105,10 @@ func (s *Store) Holds(partition int, key []byte) bool {
 	return s.tables[partition].chains[string(key)] != nil
 }
 
-// Append adds the newest version of a key, copying it.
+// Append adds the newest version of a key, copying it. Its expiry must be resolved.
 func (s *Store) Append(partition int, w *kv.Write, at kv.Version) {
 	t := &s.tables[partition]
-	v := newVersion(w.Value, !w.Delete, at)
+	v := newVersion(w.Value, !w.Delete, at, w.Deadline)
 	c := t.chains[string(w.Key)]
 	if c == nil {
 		c = s.create(partition, w.Key, v, t.mode == Whole)
@@ -130,7 +130,7 @@ func (s *Store) Append(partition int, w *kv.Write, at kv.Version) {
 // already held keeps its chain, and a Whole partition knows better.
 func (s *Store) Insert(partition int, key []byte, item *kv.Item) {
 	if s.tables[partition].mode != Whole && !s.Holds(partition, key) {
-		s.create(partition, key, newVersion(item.Value, item.Presence == kv.Present, item.From), false)
+		s.create(partition, key, newVersion(item.Value, item.Presence == kv.Present, item.From, item.Deadline), false)
 	}
 }
 

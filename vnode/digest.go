@@ -43,7 +43,7 @@ func (s *state) sum(p int, keys []string, version kv.Version) (digest wire.Parti
 			return digest, false
 		}
 		if item.Presence == kv.Present {
-			row.Value, row.Version = item.Value, item.From
+			row.Value, row.Version, row.Deadline = item.Value, item.From, item.Deadline
 			digest.Add(&row)
 		}
 	}
@@ -96,7 +96,7 @@ func (s *store) compare(ctx context.Context, st *state, batch []string, digest *
 		}
 		for i := 0; len(keys) > 0 && theirs[i].Answered(); i++ {
 			a, b := &ours[0], &theirs[i]
-			if a.Presence != b.Presence || !bytes.Equal(a.Value, b.Value) || a.Presence == kv.Present && a.From != b.From {
+			if a.Presence != b.Presence || a.Deadline != b.Deadline || !bytes.Equal(a.Value, b.Value) || a.Presence == kv.Present && a.From != b.From {
 				digest.CachedWrong++
 			}
 			digest.Cached++

@@ -54,6 +54,7 @@ func startMember(ctx context.Context, n *Node, found *discovery) (*member, error
 	m.server.HandlePerConn(wire.OpFetch, func() transport.Handler {
 		return m.service.NewReadHandler(service.Reader{Try: m.reader.tryServe, Wait: m.reader.serve})
 	})
+	m.server.Handle(wire.OpWatch, m.relayWatch)
 	m.follower = broadcast.NewFollower(broadcast.FollowerConfig{
 		Self: self, Members: m.members, Apply: m.replica.Apply, PreferLeader: !n.cfg.CacheOnly, OnLeader: m.service.LeaderChanged,
 	})
@@ -77,6 +78,7 @@ func (m *member) close() {
 	m.follower.Close()
 	m.gossip.Close()
 	m.reader.peers.Close()
+	m.reader.bulk.Close()
 	m.server.Wait()
 	m.service.Wait()
 	m.wg.Wait()

@@ -7,6 +7,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/ramdur/ramdur/internal/codec"
 	"github.com/ramdur/ramdur/internal/kv"
 	"github.com/ramdur/ramdur/internal/transport"
 	"github.com/ramdur/ramdur/internal/wire"
@@ -24,7 +25,8 @@ const (
 // what that lacks from an owner or a core.
 type reader struct {
 	member *member
-	peers  *transport.Pool
+	// bulk carries pages of scans, so that they hold up no fetches.
+	peers, bulk *transport.Pool
 
 	hits, remoteReads, coreReads atomic.Uint64
 
@@ -33,7 +35,7 @@ type reader struct {
 }
 
 func newReader(m *member) *reader {
-	return &reader{member: m, peers: transport.NewPool(m.server.Self()), suspects: map[string]time.Time{}}
+	return &reader{member: m, peers: transport.NewPool(m.server.Self()), bulk: transport.NewPool(m.server.Self()), suspects: map[string]time.Time{}}
 }
 
 func (r *reader) TryRead(snapshot kv.Version, keys [][]byte, items []kv.Item) bool {
@@ -197,35 +199,50 @@ func keysOf(misses []miss) [][]byte {
 	return keys
 }
 
-// askCores tries the cores in turn, those under suspicion last.
 func (r *reader) askCores(ctx context.Context, snapshot kv.Version, keys [][]byte) (items []kv.Item, err error) {
+	err = r.tryCores(func(addr string) (err error) {
+		items, err = r.ask(ctx, addr, coreTimeout, snapshot, keys)
+		return err
+	})
+	return items, err
+}
+
+// tryCores tries the cores in turn, those under suspicion last.
+func (r *reader) tryCores(try func(addr string) error) (err error) {
 	addrs := r.member.cores()
 	for i, first := 0, len(addrs); i < len(addrs); i++ {
 		if i < first && r.suspected(addrs[i]) {
 			addrs = append(addrs, addrs[i])
 			continue
 		}
-		items, err = r.ask(ctx, addrs[i], coreTimeout, snapshot, keys)
+		err = try(addrs[i])
 		if code := wire.CodeOf(err); err == nil || code == wire.CodeTooOld || code == wire.CodeOverloaded {
-			return items, err
+			return err
 		}
 	}
-	return nil, wire.Errorf(wire.CodeUnavailable, "neither the owner nor a core can supply the key: %v", err)
+	return wire.Errorf(wire.CodeUnavailable, "no core can supply the keys: %v", err)
 }
 
 func (r *reader) ask(ctx context.Context, addr string, timeout time.Duration, snapshot kv.Version, keys [][]byte) ([]kv.Item, error) {
 	var reply wire.ReadReply
-	err := r.peers.Peer(addr).Call(ctx, timeout, wire.OpFetch, &wire.ReadRequest{Mode: wire.AtSnapshot, Version: snapshot, Keys: keys}, &reply)
+	request := &wire.ReadRequest{When: wire.When{Mode: wire.AtSnapshot, Version: snapshot}, Keys: keys}
+	err := r.call(ctx, r.peers, addr, timeout, wire.OpFetch, request, &reply)
 	if err == nil && len(reply.Items) != len(keys) {
 		err = wire.Errorf(wire.CodeUnavailable, "%s answered %d keys with %d items", addr, len(keys), len(reply.Items))
 	}
-	// A refused connection costs next to nothing; only waiting is worth avoiding.
+	return reply.Items, err
+}
+
+// call makes a call, and suspects a node that leaves it waiting. A refused
+// connection costs next to nothing, so that is not worth avoiding.
+func (r *reader) call(ctx context.Context, pool *transport.Pool, addr string, timeout time.Duration, op wire.Op, request codec.Encodable, reply codec.Decodable) error {
+	err := pool.Peer(addr).Call(ctx, timeout, op, request, reply)
 	if errors.Is(err, transport.ErrTimeout) {
 		r.mu.Lock()
 		defer r.mu.Unlock()
 		r.suspects[addr] = time.Now().Add(suspectFor)
 	}
-	return reply.Items, err
+	return err
 }
 
 func (r *reader) suspected(addr string) bool {
@@ -238,6 +255,7 @@ func (r *reader) suspected(addr string) bool {
 // prune forgets nodes that have gone.
 func (r *reader) prune() {
 	r.peers.Prune()
+	r.bulk.Prune()
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	clear(r.suspects)

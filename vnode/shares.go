@@ -75,7 +75,7 @@ func (s *state) addRows(l *load, rows []kv.Row) (wanted bool) {
 	defer s.mu.Unlock()
 	for _, row := range rows {
 		if p := s.scheme.Of(row.Key); s.shares[p].load == l {
-			s.store.Insert(p, row.Key, &kv.Item{Presence: kv.Present, Value: row.Value, From: row.Version})
+			s.store.Insert(p, row.Key, &kv.Item{Presence: kv.Present, Value: row.Value, From: row.Version, Deadline: row.Deadline})
 		}
 	}
 	return slices.ContainsFunc(l.partitions, func(p int) bool { return s.shares[p].load == l })

@@ -22,6 +22,11 @@ type BackupOptions struct {
 	Stale bool
 	// Patience bounds the wait for a core to begin. The rest may take any time.
 	Patience time.Duration
+	// Range limits the keys; the zero value is all of them.
+	Range kv.Range
+	// Visit, if set, is called with each row, in key order. A row is valid only
+	// during its visit.
+	Visit func(*kv.Row) error
 }
 
 // BackupSummary describes a finished backup.
@@ -44,8 +49,10 @@ func (c Cluster) Backup(ctx context.Context, out io.Writer, opts BackupOptions) 
 		return summary, err
 	}
 	summary = BackupSummary{Core: stream.conn.Peer.Name, Version: backup.Header.Version}
-	err = backup.Rows(func(*kv.Row) error {
-		summary.Keys++
+	err = backup.Rows(func(row *kv.Row) error {
+		if summary.Keys++; opts.Visit != nil {
+			return opts.Visit(row)
+		}
 		return nil
 	})
 	return summary, err
@@ -72,7 +79,7 @@ func (c Cluster) openBackup(ctx context.Context, opts BackupOptions) (*backupStr
 		refused := 0
 		for _, addr := range addrs {
 			stream := new(backupStream)
-			if stream.conn, err = transport.OpenStream(ctx, addr, wire.Hello{}, wire.OpBackup, &wire.BackupRequest{Stale: opts.Stale}); err == nil {
+			if stream.conn, err = transport.OpenStream(ctx, addr, wire.Hello{}, wire.OpBackup, &wire.BackupRequest{Stale: opts.Stale, Range: opts.Range}); err == nil {
 				if err = stream.next(attemptTimeout); err == nil {
 					return stream, nil
 				}

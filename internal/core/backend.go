@@ -43,6 +43,7 @@ func (b *backend) register() {
 	server.Handle(wire.OpState, b.serveState)
 	server.Handle(wire.OpLoad, b.serveLoad)
 	server.Handle(wire.OpBackup, b.serveBackup)
+	server.Handle(wire.OpWatch, b.serveWatch)
 }
 
 // TryRead always declines, since any read may have to wait for the disk.
@@ -53,18 +54,38 @@ func (b *backend) Read(ctx context.Context, snapshot kv.Version, keys [][]byte, 
 	return b.read(ctx, snapshot, keys, items)
 }
 
-// read obeys Rule 1, for a client as for a vnode.
 func (b *backend) read(ctx context.Context, snapshot kv.Version, keys [][]byte, items []kv.Item) error {
+	return b.fromDisk(ctx, snapshot, func() error { return b.machine.db.Read(snapshot, keys, items, wire.ReplyBytes) })
+}
+
+func (b *backend) Scan(ctx context.Context, snapshot kv.Version, scan *kv.Scan) (page kv.Page, err error) {
+	err = b.fromDisk(ctx, snapshot, func() (err error) {
+		page, err = b.machine.db.Scan(snapshot, scan, wire.ChunkBytes)
+		return err
+	})
+	return page, err
+}
+
+// fromDisk runs read once the snapshot has been applied, which is Rule 1 for a
+// client as for a vnode.
+func (b *backend) fromDisk(ctx context.Context, snapshot kv.Version, read func() error) error {
 	if err := b.core.replica.AwaitVersion(ctx, snapshot); err != nil {
 		return err
 	}
 	select {
 	case b.readers <- struct{}{}:
 		defer func() { <-b.readers }()
-		return b.machine.db.Read(snapshot, keys, items, wire.ReplyBytes)
+		return read()
 	case <-ctx.Done():
 		return wire.Errorf(wire.CodeOverloaded, "%s has too many reads waiting for its disk", b.core.Name())
 	}
+}
+
+// catchUp returns once this core has every commit acknowledged before the call.
+func (b *backend) catchUp() error {
+	ctx, cancel := context.WithTimeout(b.machine.ctx, waitTimeout)
+	defer cancel()
+	return b.core.service.CatchUp(ctx)
 }
 
 func (b *backend) Describe(status *wire.NodeStatus) {
@@ -126,7 +147,7 @@ func (b *backend) serveLoad(req *transport.Request) error {
 		go pulse(ctx, cancel, req.Conn, req.ID)
 		w := codec.NewWriter(nil)
 		var rows wire.Number
-		err := view.Rows(ctx, request.Snapshot, func(key []byte) bool { return wanted[scheme.Of(key)] }, func(row *kv.Row) error {
+		err := view.Rows(ctx, request.Snapshot, kv.Range{}, func(key []byte) bool { return wanted[scheme.Of(key)] }, func(row *kv.Row) error {
 			rows++
 			if row.Encode(w); len(w.Buf) < wire.ChunkBytes {
 				return nil
@@ -165,9 +186,7 @@ func (b *backend) serveBackup(req *transport.Request) error {
 		return err
 	}
 	if !request.Stale {
-		ctx, cancel := context.WithTimeout(b.machine.ctx, waitTimeout)
-		defer cancel()
-		if err := b.core.service.CatchUp(ctx); err != nil {
+		if err := b.catchUp(); err != nil {
 			return err
 		}
 	}
@@ -179,7 +198,7 @@ func (b *backend) serveBackup(req *transport.Request) error {
 		ctx, cancel := context.WithCancel(b.machine.ctx)
 		defer cancel()
 		go pulse(ctx, cancel, req.Conn, req.ID)
-		err := view.Backup(ctx, func(piece []byte) error { return req.Conn.Write(wire.OpChunk, req.ID, wire.Blob(piece)) })
+		err := view.Backup(ctx, request.Range, func(piece []byte) error { return req.Conn.Write(wire.OpChunk, req.ID, wire.Blob(piece)) })
 		if err == nil {
 			req.Reply(wire.Empty{})
 		}

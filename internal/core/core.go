@@ -67,6 +67,7 @@ type Core struct {
 	service *service.Service
 	node    *broadcast.Node
 	gossip  *gossip.Gossip
+	clock   *sharedClock
 	wg      sync.WaitGroup
 
 	// failure ends when the core cannot go on, with the reason as its cause.
@@ -144,6 +145,7 @@ func (c *Core) assemble() error {
 		Alive: func() []wire.Node { return c.gossip.Alive() },
 	})
 	b.register()
+	c.clock = newSharedClock(c)
 
 	state, err := m.reload()
 	if err != nil {
@@ -152,7 +154,7 @@ func (c *Core) assemble() error {
 	c.node, err = broadcast.NewNode(broadcast.Config{
 		ID: id.Core, Server: c.server, Log: c.storage.log, Machine: m, Applied: state,
 		RetainBytes: c.cfg.LogRetainBytes, Check: replica.NewPayloadCheck,
-		OnLeader: c.service.LeaderChanged, Fail: c.fail, Clock: c.cfg.Clock, Logger: c.log,
+		OnLeader: c.service.LeaderChanged, Fail: c.fail, Clock: c.clock.now, Logger: c.log,
 	})
 	if err != nil {
 		return err
@@ -169,6 +171,8 @@ func (c *Core) run() {
 	c.every(placementPeriod, c.placeOwners())
 	c.every(upkeepPeriod, c.keepTime())
 	c.every(upkeepPeriod, c.storage.db.Collect)
+	c.every(clockPeriod, c.clock.poll)
+	c.every(expiryPeriod, (&expirer{core: c}).step)
 	c.every(enrolPeriod, c.stayEnrolled)
 	go func() {
 		select {

@@ -88,7 +88,7 @@ func (m *machine) Digest() func(context.Context, *wire.Digest) error {
 		for p := range digest.Partitions {
 			digest.Partitions[p].Partition = p
 		}
-		return errors.Join(view.Rows(ctx, digest.Version, nil, func(row *kv.Row) error {
+		return errors.Join(view.Rows(ctx, digest.Version, kv.Range{}, nil, func(row *kv.Row) error {
 			digest.Partitions[scheme.Of(row.Key)].Add(row)
 			return nil
 		}), view.Close())

@@ -20,6 +20,14 @@ type Time int64
 // Add returns the time d after t.
 func (t Time) Add(d time.Duration) Time { return t + Time(d) }
 
+func readTime(r *codec.Reader) Time {
+	t := Time(r.Uint())
+	if t < 0 {
+		r.Failf("a time past the year 2262")
+	}
+	return t
+}
+
 // Hash is the fixed function under which reads are certified and keys are
 // partitioned. It is part of the log format.
 func Hash(key []byte) uint64 { return xxh3.Hash(key) }
@@ -51,6 +59,8 @@ type Item struct {
 	// Newest says that the serving node knew of no later write. Until is then
 	// the version that it had applied.
 	Newest bool
+	// Deadline is when a present key expires, or 0.
+	Deadline Time
 }
 
 // Answered reports whether the item settles the read.
@@ -58,22 +68,24 @@ func (it *Item) Answered() bool { return it.Presence == Present || it.Presence =
 
 // Encode writes the item.
 func (it *Item) Encode(w *codec.Writer) {
-	w.Array(5)
+	w.Array(6)
 	w.Uint(uint64(it.Presence))
 	w.Bytes(it.Value)
 	w.Uint(uint64(it.From))
 	w.Uint(uint64(it.Until))
 	w.Bool(it.Newest)
+	w.Uint(uint64(it.Deadline))
 }
 
 // Decode reads the item. Value points into the input.
 func (it *Item) Decode(r *codec.Reader) {
-	extra := r.Struct(5)
+	extra := r.Struct(6)
 	it.Presence = Presence(r.Int(int(NotHeld)))
 	it.Value = r.Bytes()
 	it.From = Version(r.Uint())
 	it.Until = Version(r.Uint())
 	it.Newest = r.Bool()
+	it.Deadline = readTime(r)
 	r.Skip(extra)
 }
 
@@ -81,22 +93,25 @@ func (it *Item) Decode(r *codec.Reader) {
 type Row struct {
 	Key, Value []byte
 	Version    Version
+	Deadline   Time // 0 if it never expires
 }
 
 // Encode writes the row.
 func (row *Row) Encode(w *codec.Writer) {
-	w.Array(3)
+	w.Array(4)
 	w.Bytes(row.Key)
 	w.Bytes(row.Value)
 	w.Uint(uint64(row.Version))
+	w.Uint(uint64(row.Deadline))
 }
 
 // Decode reads the row. Key and Value point into the input.
 func (row *Row) Decode(r *codec.Reader) {
-	extra := r.Struct(3)
+	extra := r.Struct(4)
 	row.Key = r.Bytes()
 	row.Value = r.Bytes()
 	row.Version = Version(r.Uint())
+	row.Deadline = readTime(r)
 	r.Skip(extra)
 	r.Fail(CheckKey(len(row.Key)))
 	r.Fail(CheckValue(len(row.Value)))
@@ -105,5 +120,5 @@ func (row *Row) Decode(r *codec.Reader) {
 // Checksum identifies the row. The sum of checksums over a set of rows does
 // not depend on their order, so stores of any layout can be compared.
 func (row *Row) Checksum() uint64 {
-	return xxh3.HashSeed(row.Value, xxh3.HashSeed(row.Key, uint64(row.Version)))
+	return xxh3.HashSeed(row.Value, xxh3.HashSeed(row.Key, uint64(row.Version))+uint64(row.Deadline))
 }

@@ -3,6 +3,7 @@ package kv
 import (
 	"errors"
 	"fmt"
+	"time"
 
 	"github.com/ramdur/ramdur/internal/units"
 )
@@ -11,8 +12,9 @@ import (
 const (
 	MaxKeyBytes   = 4 * units.KiB
 	MaxValueBytes = 4 * units.MiB
-	MaxTxnBytes   = 16 * units.MiB // of written keys and values
-	MaxTxnKeys    = 100_000
+	MaxTxnBytes   = 16 * units.MiB // of written keys and values, and the bounds of ranges
+	MaxTxnKeys    = 100_000        // and ranges
+	MaxTTL        = 100 * 365 * 24 * time.Hour
 )
 
 var (

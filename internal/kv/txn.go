@@ -3,6 +3,7 @@ package kv
 import (
 	"bytes"
 	"math"
+	"time"
 
 	"github.com/ramdur/ramdur/internal/codec"
 )
@@ -14,6 +15,44 @@ type TxnID [16]byte
 type Write struct {
 	Key, Value []byte
 	Delete     bool
+	// The key expires TTL after the commit's log time, or at Deadline, or if
+	// both are 0, never.
+	TTL      time.Duration
+	Deadline Time
+}
+
+// Resolve turns the write's expiry into a deadline, for a commit at log time now.
+// No deadline is in the past when it is set.
+func (w *Write) Resolve(now Time) {
+	if w.TTL > 0 || w.Deadline > 0 {
+		w.TTL, w.Deadline = 0, max(w.Deadline, min(now, math.MaxInt64-Time(w.TTL)).Add(w.TTL))
+	}
+}
+
+// Encode writes the write.
+func (w *Write) Encode(out *codec.Writer) {
+	out.Array(5)
+	out.Bytes(w.Key)
+	out.Bytes(w.Value)
+	out.Bool(w.Delete)
+	out.Uint(uint64(w.TTL))
+	out.Uint(uint64(w.Deadline))
+}
+
+// Read reads and validates the write, whose key and value then point into the
+// input. It returns the number of unknown fields that follow.
+func (w *Write) Read(r *codec.Reader) (extra int) {
+	extra = r.Struct(5)
+	*w = Write{Key: r.Bytes(), Value: r.Bytes(), Delete: r.Bool(), TTL: time.Duration(readTime(r)), Deadline: readTime(r)}
+	r.Fail(CheckKey(len(w.Key)))
+	r.Fail(CheckValue(len(w.Value)))
+	switch {
+	case w.Delete && (len(w.Value) > 0 || w.TTL > 0 || w.Deadline > 0):
+		r.Failf("a delete with a value or an expiry")
+	case w.TTL > MaxTTL || w.TTL > 0 && w.Deadline > 0:
+		r.Failf("a TTL that is too long, or that comes with a deadline")
+	}
+	return extra
 }
 
 // Txn is an update transaction as it is certified.
@@ -24,11 +63,12 @@ type Txn struct {
 	Snapshot Version
 	Reads    []uint64 // the Hash of each key read
 	Writes   []Write  // in ascending key order, no key twice
+	Ranges   []Range  // scanned; as MergeRanges returns them
 }
 
 // Encode writes the transaction.
 func (t *Txn) Encode(w *codec.Writer) {
-	w.Array(4)
+	w.Array(5)
 	w.Bytes(t.ID[:])
 	w.Uint(uint64(t.Snapshot))
 	w.Array(len(t.Reads))
@@ -37,10 +77,11 @@ func (t *Txn) Encode(w *codec.Writer) {
 	}
 	w.Array(len(t.Writes))
 	for i := range t.Writes {
-		w.Array(3)
-		w.Bytes(t.Writes[i].Key)
-		w.Bytes(t.Writes[i].Value)
-		w.Bool(t.Writes[i].Delete)
+		t.Writes[i].Encode(w)
+	}
+	w.Array(len(t.Ranges))
+	for i := range t.Ranges {
+		t.Ranges[i].Encode(w)
 	}
 }
 
@@ -50,7 +91,7 @@ func (t *Txn) Encode(w *codec.Writer) {
 // Unknown trailing fields are refused, not skipped: they would pass into the
 // log, where a later release could give them a meaning.
 func (t *Txn) Decode(r *codec.Reader) {
-	exactly(r, 4)
+	exactly(r, 5)
 	r.Fixed(t.ID[:])
 	t.Snapshot = Version(r.Uint())
 	t.Reads = t.Reads[:0]
@@ -61,21 +102,26 @@ func (t *Txn) Decode(r *codec.Reader) {
 	var size int
 	var previous []byte
 	for n := keyCount(r); n > 0 && r.Err() == nil; n-- {
-		exactly(r, 3)
-		w := Write{Key: r.Bytes(), Value: r.Bytes(), Delete: r.Bool()}
-		r.Fail(CheckKey(len(w.Key)))
-		r.Fail(CheckValue(len(w.Value)))
+		var w Write
+		refuseExtra(r, w.Read(r))
 		if bytes.Compare(previous, w.Key) >= 0 {
 			r.Failf("writes are not in ascending key order")
-		}
-		if w.Delete && len(w.Value) > 0 {
-			r.Failf("a delete with a value")
 		}
 		size += len(w.Key) + len(w.Value)
 		previous = w.Key
 		t.Writes = append(t.Writes, w)
 	}
-	r.Fail(CheckTxn(len(t.Writes), size))
+	t.Ranges = t.Ranges[:0]
+	for n := keyCount(r); n > 0 && r.Err() == nil; n-- {
+		var keys Range
+		keys.Decode(r)
+		if last := len(t.Ranges) - 1; keys.Empty() || last >= 0 && t.Ranges[last].Below(keys.Start) {
+			r.Failf("ranges are not ascending and disjoint")
+		}
+		size += len(keys.Start) + len(keys.End)
+		t.Ranges = append(t.Ranges, keys)
+	}
+	r.Fail(CheckTxn(max(len(t.Reads), len(t.Writes))+len(t.Ranges), size))
 	if len(t.Writes) == 0 {
 		r.Failf("a transaction without writes")
 	}
@@ -87,9 +133,11 @@ func keyCount(r *codec.Reader) int {
 	return n
 }
 
-func exactly(r *codec.Reader, fields int) {
-	if r.Struct(fields) > 0 {
-		r.Failf("the transaction uses features that this release does not have")
+func exactly(r *codec.Reader, fields int) { refuseExtra(r, r.Struct(fields)) }
+
+func refuseExtra(r *codec.Reader, extra int) {
+	if extra > 0 {
+		r.Failf("the request uses features that this release does not have")
 	}
 }
 
@@ -102,7 +150,7 @@ const (
 	Committed Outcome = iota
 	// Duplicate: an earlier copy took effect, and this one did nothing.
 	Duplicate
-	// Conflict: a key that it read was written after its snapshot. No copy
+	// Conflict: a key or range that it read was written after its snapshot. No copy
 	// has taken effect and none ever will.
 	Conflict
 	// TooOld: this copy did nothing, but an earlier one may have.
@@ -118,6 +166,9 @@ type Verdict struct {
 	// Key is the Hash of a key that caused a Conflict.
 	Key uint64
 }
+
+// TookEffect reports whether the transaction has committed, by this copy or another.
+func (v *Verdict) TookEffect() bool { return v.Outcome == Committed || v.Outcome == Duplicate }
 
 // Encode writes the verdict.
 func (v *Verdict) Encode(w *codec.Writer) {
@@ -147,7 +198,8 @@ type WindowChunk struct {
 func (t *Txn) Release() {
 	const keep = 1024
 	clear(t.Writes)
-	if cap(t.Reads) > keep || cap(t.Writes) > keep {
-		t.Reads, t.Writes = nil, nil
+	clear(t.Ranges)
+	if max(cap(t.Reads), cap(t.Writes), cap(t.Ranges)) > keep {
+		t.Reads, t.Writes, t.Ranges = nil, nil, nil
 	}
 }

@@ -152,6 +152,9 @@ func (r *Replica) applyEntry(e *cluster.Entry) (checks []uint64, err error) {
 		case kindTxn:
 			verdict := r.certifier.Certify(&c.txn, at.Time)
 			if verdict.Outcome == kv.Committed {
+				for i := range c.txn.Writes {
+					c.txn.Writes[i].Resolve(at.Time)
+				}
 				r.store.Write(verdict.Version, c.txn.Writes)
 			}
 			r.decisions = append(r.decisions, Decision{c.txn.ID, verdict})
@@ -218,6 +221,16 @@ func (r *Replica) State() (*cluster.State, []kv.WindowChunk, error) {
 		return nil, nil, wire.Errorf(wire.CodeUnavailable, "the node has no state yet")
 	}
 	return &cluster.State{Position: r.position, Config: *r.config}, r.certifier.Chunks(r.position.Floor), nil
+}
+
+// WindowAfter returns the first part of the certification window after a version.
+func (r *Replica) WindowAfter(version kv.Version) (kv.WindowChunk, error) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if floor := r.position.Floor; version < floor {
+		return kv.WindowChunk{}, fmt.Errorf("%w: the commits after version %d were asked for, and those up to %d are gone", kv.ErrTooOld, version, floor)
+	}
+	return r.certifier.Chunk(version), nil
 }
 
 // Restore continues from another state. window calls load with each chunk of

@@ -1,9 +1,11 @@
 package service
 
 import (
+	"context"
 	"sync"
 	"time"
 
+	"github.com/ramdur/ramdur/internal/codec"
 	"github.com/ramdur/ramdur/internal/kv"
 	"github.com/ramdur/ramdur/internal/replica"
 	"github.com/ramdur/ramdur/internal/transport"
@@ -36,12 +38,32 @@ type committer struct {
 type pendingCommit struct {
 	payload  []byte
 	charge   int
-	client   transport.Responder
+	client   commitClient
 	deadline time.Time
 	resendAt time.Time
 	// copies counts the proposals that left, or are about to.
 	copies int
 }
+
+// commitClient is told, once and without blocking, what became of a commit.
+type commitClient interface {
+	decided(verdict *kv.Verdict)
+	Fail(err error)
+}
+
+type remoteClient struct{ transport.Responder }
+
+func (r remoteClient) decided(verdict *kv.Verdict) { r.Settle(wire.OpReply, verdict) }
+
+type localAnswer struct {
+	verdict kv.Verdict
+	err     error
+}
+
+type localClient chan localAnswer
+
+func (l localClient) decided(verdict *kv.Verdict) { l <- localAnswer{verdict: *verdict} }
+func (l localClient) Fail(err error)              { l <- localAnswer{err: err} }
 
 func newCommitter(s *Service) *committer {
 	return &committer{
@@ -61,25 +83,42 @@ func (c *committer) newHandler() transport.Handler {
 		if _, err := c.service.serving(); err != nil {
 			return err
 		}
-		charge := pendingBytes + len(encoded)
-		if !c.budget.Take(charge) {
-			return wire.Errorf(wire.CodeOverloaded, "%s has too many commits in progress", c.service.name)
-		}
-		now := time.Now()
-		p := &pendingCommit{
-			payload: replica.TxnPayload(encoded), charge: charge, client: req.Later(),
-			deadline: now.Add(commitTimeout), resendAt: now.Add(resendAfter), copies: 1,
-		}
-
-		c.mu.Lock()
-		if earlier := c.pending[txn.ID]; earlier != nil {
-			c.giveUp(txn.ID, earlier, "the commit was sent again")
-		}
-		c.pending[txn.ID] = p
-		c.mu.Unlock()
-		c.propose(p)
-		return nil
+		return c.submit(txn.ID, encoded, remoteClient{req.Later()})
 	}
+}
+
+// Commit commits a transaction of this node's own.
+func (s *Service) Commit(ctx context.Context, txn *kv.Txn) (kv.Verdict, error) {
+	answer := make(localClient, 1)
+	if err := s.commits.submit(txn.ID, codec.Marshal(txn), answer); err != nil {
+		return kv.Verdict{}, err
+	}
+	select {
+	case a := <-answer:
+		return a.verdict, a.err
+	case <-ctx.Done():
+		return kv.Verdict{}, ctx.Err()
+	}
+}
+
+func (c *committer) submit(id kv.TxnID, encoded []byte, client commitClient) error {
+	charge := pendingBytes + len(encoded)
+	if !c.budget.Take(charge) {
+		return wire.Errorf(wire.CodeOverloaded, "%s has too many commits in progress", c.service.name)
+	}
+	now := time.Now()
+	p := &pendingCommit{
+		payload: replica.TxnPayload(encoded), charge: charge, client: client,
+		deadline: now.Add(commitTimeout), resendAt: now.Add(resendAfter), copies: 1,
+	}
+	c.mu.Lock()
+	if earlier := c.pending[id]; earlier != nil {
+		c.giveUp(id, earlier, "the commit was sent again")
+	}
+	c.pending[id] = p
+	c.mu.Unlock()
+	c.propose(p)
+	return nil
 }
 
 // propose sends a copy that has already been counted.
@@ -102,12 +141,12 @@ func (c *committer) Decided(decisions []replica.Decision) {
 		if p == nil {
 			continue
 		}
-		if d.Verdict.Outcome == kv.Committed || d.Verdict.Outcome == kv.Duplicate {
+		if d.Verdict.TookEffect() {
 			c.commits++
 		} else {
 			c.aborts++
 		}
-		p.client.Settle(wire.OpReply, &d.Verdict)
+		p.client.decided(&d.Verdict)
 		c.forget(d.ID, p)
 	}
 }

@@ -68,18 +68,26 @@ func (s *Service) readLater(req *transport.Request, reader Reader, request wire.
 		keys[i], joined = joined[:len(key)], joined[len(key):]
 	}
 	return s.Go(req, held, readTimeout, func(ctx context.Context) (codec.Encodable, error) {
-		reply := &wire.ReadReply{Snapshot: request.Version, Items: make([]kv.Item, len(keys))}
-		if request.Mode == wire.Fresh {
-			if err := s.awaitFresh(ctx, arrived, request.MaxStale); err != nil {
-				return nil, err
-			}
-			if err := s.cfg.Replica.AwaitVersion(ctx, request.Version); err != nil {
-				return nil, err
-			}
-			reply.Snapshot = s.cfg.Replica.Applied().Version
+		snapshot, err := s.snapshot(ctx, request.When, arrived)
+		if err != nil {
+			return nil, err
 		}
-		return reply, reader.Wait(ctx, reply.Snapshot, keys, reply.Items)
+		reply := &wire.ReadReply{Snapshot: snapshot, Items: make([]kv.Item, len(keys))}
+		return reply, reader.Wait(ctx, snapshot, keys, reply.Items)
 	})
+}
+
+// snapshot chooses the snapshot of a request, waiting until there is one that is
+// fresh enough.
+func (s *Service) snapshot(ctx context.Context, when wire.When, arrived time.Duration) (kv.Version, error) {
+	if when.Mode == wire.AtSnapshot {
+		return when.Version, nil
+	}
+	if err := s.awaitFresh(ctx, arrived, when.MaxStale); err != nil {
+		return 0, err
+	}
+	err := s.cfg.Replica.AwaitVersion(ctx, when.Version)
+	return s.cfg.Replica.Applied().Version, err
 }
 
 func (s *Service) awaitFresh(ctx context.Context, at, maxStale time.Duration) error {

@@ -42,6 +42,8 @@ type Backend interface {
 	TryRead(snapshot kv.Version, keys [][]byte, items []kv.Item) bool
 	// Read waits for the snapshot and goes wherever the keys are.
 	Read(ctx context.Context, snapshot kv.Version, keys [][]byte, items []kv.Item) error
+	// Scan waits for the snapshot and returns a page of about wire.ReplyBytes at most.
+	Scan(ctx context.Context, snapshot kv.Version, scan *kv.Scan) (kv.Page, error)
 	// Describe fills in what only the backend knows. It may replace StateReady.
 	Describe(status *wire.NodeStatus)
 }
@@ -85,6 +87,7 @@ func New(cfg Config) *Service {
 	cfg.Replica.Observe(s.commits)
 	server.HandlePerConn(wire.OpRead, s.newReadHandler)
 	server.HandlePerConn(wire.OpCommit, s.commits.newHandler)
+	server.Handle(wire.OpScan, s.serveScan)
 	server.Handle(wire.OpTopology, s.serveTopology)
 	server.Handle(wire.OpNodeStatus, s.serveNodeStatus)
 	server.Handle(wire.OpStatus, s.serveStatus)

@@ -74,22 +74,25 @@ func (p *Roster) Decode(r *codec.Reader) {
 	r.Skip(extra)
 }
 
-// BackupRequest asks a core for every live key at one version.
+// BackupRequest asks a core for every live key in a range, at one version.
 type BackupRequest struct {
 	// Stale takes what the core has, without asking the majority.
 	Stale bool
+	Range kv.Range
 }
 
 // Encode writes the request.
 func (q *BackupRequest) Encode(w *codec.Writer) {
-	w.Array(1)
+	w.Array(2)
 	w.Bool(q.Stale)
+	q.Range.Encode(w)
 }
 
 // Decode reads the request.
 func (q *BackupRequest) Decode(r *codec.Reader) {
-	extra := r.Struct(1)
+	extra := r.Struct(2)
 	q.Stale = r.Bool()
+	q.Range.Decode(r)
 	r.Skip(extra)
 }
 

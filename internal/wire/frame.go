@@ -56,6 +56,8 @@ const (
 	OpBackup     Op = 23 // BackupRequest -> stream: Blobs of a backup file, then Empty
 	OpNodeStatus Op = 24 // Empty -> NodeStatus, of the node asked
 	OpPing       Op = 25 // Empty -> Empty
+	OpScan       Op = 26 // ScanRequest -> ScanReply
+	OpWatch      Op = 27 // WatchRequest -> endless stream of WatchBatch
 )
 
 // Requests that only a node of the same cluster may send.
@@ -72,6 +74,7 @@ const (
 	OpTransfer     Op = 71 // a stream from the caller; see package broadcast
 	OpGossipPacket Op = 72 // Blob, no answer
 	OpGossipStream Op = 73 // Empty -> Empty, after which the connection is memberlist's
+	OpClock        Op = 74 // Empty -> Number, a core's wall clock in Unix nanoseconds
 )
 
 // NodesOnly reports whether clients are refused this request.

@@ -29,20 +29,37 @@ const (
 	Fresh
 )
 
-// ReadRequest reads keys at one snapshot.
-type ReadRequest struct {
+// When chooses the snapshot of a request. Its fields lead the request's.
+type When struct {
 	Mode     ReadMode
 	Version  kv.Version
 	MaxStale time.Duration
-	Keys     [][]byte
+}
+
+const whenFields = 3
+
+func (n *When) encode(w *codec.Writer) {
+	w.Uint(uint64(n.Mode))
+	w.Uint(uint64(n.Version))
+	w.Uint(uint64(n.MaxStale))
+}
+
+func (n *When) decode(r *codec.Reader) {
+	n.Mode = ReadMode(r.Int(int(Fresh)))
+	n.Version = kv.Version(r.Uint())
+	n.MaxStale = time.Duration(min(r.Uint(), math.MaxInt64))
+}
+
+// ReadRequest reads keys at one snapshot.
+type ReadRequest struct {
+	When
+	Keys [][]byte
 }
 
 // Encode writes the request.
 func (q *ReadRequest) Encode(w *codec.Writer) {
-	w.Array(4)
-	w.Uint(uint64(q.Mode))
-	w.Uint(uint64(q.Version))
-	w.Uint(uint64(q.MaxStale))
+	w.Array(whenFields + 1)
+	q.encode(w)
 	w.Array(len(q.Keys))
 	for _, key := range q.Keys {
 		w.Bytes(key)
@@ -51,10 +68,8 @@ func (q *ReadRequest) Encode(w *codec.Writer) {
 
 // Decode reads the request, reusing q.Keys. The keys point into the input.
 func (q *ReadRequest) Decode(r *codec.Reader) {
-	extra := r.Struct(4)
-	q.Mode = ReadMode(r.Int(int(Fresh)))
-	q.Version = kv.Version(r.Uint())
-	q.MaxStale = time.Duration(min(r.Uint(), math.MaxInt64))
+	extra := r.Struct(whenFields + 1)
+	q.decode(r)
 	q.Keys = q.Keys[:0]
 	for range r.Array(MaxReadKeys) {
 		key := r.Bytes()

@@ -1,0 +1,85 @@
+package client
+
+import (
+	"fmt"
+	"time"
+
+	"github.com/ramdur/ramdur/internal/kv"
+)
+
+// PutOption configures a Put. Without one, the key never expires, whether or not
+// it did before.
+type PutOption func(*expiry) error
+
+type expiry struct {
+	ttl      time.Duration
+	deadline kv.Time
+}
+
+// TTL makes the key expire d after the transaction commits, by the cluster's clock.
+// It never expires early and, on a healthy cluster, at most 250 ms late. Until
+// then it is an ordinary key.
+func TTL(d time.Duration) PutOption {
+	return func(e *expiry) error {
+		if d <= 0 || d > kv.MaxTTL {
+			return fmt.Errorf("TTL is %v; it must be more than zero and at most 100 years", d)
+		}
+		*e = expiry{ttl: d}
+		return nil
+	}
+}
+
+// Deadline makes the key expire at t by the cluster's clock, or at once if t has
+// passed. The zero time is never.
+func Deadline(t time.Time) PutOption {
+	return func(e *expiry) error {
+		switch {
+		case t.IsZero():
+			*e = expiry{}
+		case time.Until(t) > kv.MaxTTL:
+			return fmt.Errorf("deadline %v is more than 100 years away", t)
+		case t.Unix() <= 0:
+			*e = expiry{deadline: 1}
+		default:
+			*e = expiry{deadline: kv.Time(t.UnixNano())}
+		}
+		return nil
+	}
+}
+
+// deadlineOf returns a write's deadline; for one with a TTL, as if it committed now.
+func deadlineOf(w *kv.Write) time.Time {
+	switch {
+	case w.TTL > 0:
+		return time.Now().Add(w.TTL)
+	case w.Deadline > 0:
+		return time.Unix(0, int64(w.Deadline))
+	}
+	return time.Time{}
+}
+
+// TTL returns how long key has left by this machine's clock, and whether it expires
+// at all. It returns ErrNotFound if the key does not exist.
+func (tx *Tx) TTL(key string) (left time.Duration, expires bool, err error) {
+	current, err := tx.lookup(key)
+	if deadline := deadlineOf(&current); err == nil && !deadline.IsZero() {
+		return max(0, time.Until(deadline)), true, nil
+	}
+	return 0, false, err
+}
+
+// Expire gives an existing key a new TTL, or returns ErrNotFound. It reads the key
+// and writes its value again.
+func (tx *Tx) Expire(key string, ttl time.Duration) error { return tx.rewrite(key, TTL(ttl)) }
+
+// Persist makes an existing key never expire, or returns ErrNotFound. It reads the
+// key and writes its value again.
+func (tx *Tx) Persist(key string) error { return tx.rewrite(key) }
+
+func (tx *Tx) rewrite(key string, opts ...PutOption) error {
+	value, err := tx.Get(key)
+	if err != nil {
+		return err
+	}
+	return tx.Put(key, value, opts...)
+}
