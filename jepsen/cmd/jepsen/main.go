@@ -57,7 +57,7 @@ func newRootCommand() *cobra.Command {
 		},
 	}
 	root.SetFlagErrorFunc(usageError)
-	root.AddCommand(newCheckCommand())
+	root.AddCommand(newRunCommand(), newCheckCommand())
 	return root
 }
 
