@@ -78,11 +78,16 @@ func (g *Guard) Do(fn func() error) error {
 
 // change runs an operation that alters the disk.
 func (g *Guard) change(what, name string, op func() error) {
+	g.admit()
+	g.check(what, name, op())
+}
+
+// admit returns only if the disk may still be changed.
+func (g *Guard) admit() {
 	select {
 	case <-g.failed:
 		select {}
 	default:
-		g.check(what, name, op())
 	}
 }
 
@@ -156,16 +161,26 @@ func (g *Guard) MkdirAll(dir string, perm os.FileMode) error {
 }
 
 // Remove implements vfs.FS. Failing to remove a file loses nothing.
-func (g *Guard) Remove(name string) (err error) {
-	g.change("remove", name, func() error {
-		err = g.FS.Remove(name)
-		return nil
-	})
-	return err
+func (g *Guard) Remove(name string) error {
+	g.admit()
+	return g.FS.Remove(name)
+}
+
+// RemoveAll implements vfs.FS.
+func (g *Guard) RemoveAll(name string) error {
+	g.admit()
+	return g.FS.RemoveAll(name)
+}
+
+// Link implements vfs.FS. Where there are no links, Pebble copies the file.
+func (g *Guard) Link(oldname, newname string) error {
+	g.admit()
+	return g.FS.Link(oldname, newname)
 }
 
 // Lock implements vfs.FS. The lock is released if the guard fails.
 func (g *Guard) Lock(name string) (io.Closer, error) {
+	g.admit()
 	closer, err := g.FS.Lock(name)
 	if err != nil {
 		return nil, err
