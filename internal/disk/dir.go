@@ -86,7 +86,7 @@ type Dir struct {
 // that is in use, holds other files, has a newer format or is nearly full.
 func OpenDir(guard *Guard, path string) (*Dir, error) {
 	d := &Dir{FS: guard, Path: path}
-	if err := d.make(path); err != nil {
+	if err := guard.Unwrap().MkdirAll(path, 0o700); err != nil {
 		return nil, fmt.Errorf("cannot create data directory %s: %w", path, err)
 	}
 	// Looking first keeps even a lock file out of a directory that is refused.
@@ -107,21 +107,17 @@ func OpenDir(guard *Guard, path string) (*Dir, error) {
 	return d, nil
 }
 
-// make creates path and its missing parents, durably.
-func (d *Dir) make(path string) error {
-	if _, err := d.FS.Stat(path); !errors.Is(err, fs.ErrNotExist) {
-		return err
-	}
-	parent := d.FS.PathDir(path)
-	if parent != path {
-		if err := d.make(parent); err != nil {
-			return err
+// syncParents makes the path to the directory durable, whoever made it. It passes
+// over a parent that may not be read, or whose file system has no fsync.
+func (d *Dir) syncParents() error {
+	excuses := []error{fs.ErrPermission, errors.ErrUnsupported, syscall.EINVAL, syscall.EROFS}
+	for path := d.Path; d.FS.PathDir(path) != path; path = d.FS.PathDir(path) {
+		err := syncDir(d.FS.Unwrap(), d.FS.PathDir(path))
+		if err != nil && !slices.ContainsFunc(excuses, func(excuse error) bool { return errors.Is(err, excuse) }) {
+			return fmt.Errorf("cannot fsync %s: %w", d.FS.PathDir(path), err)
 		}
 	}
-	if err := d.FS.Unwrap().MkdirAll(path, 0o700); err != nil {
-		return err
-	}
-	return d.sync(parent)
+	return nil
 }
 
 // Join returns the path of name within the directory.
@@ -180,6 +176,9 @@ func (d *Dir) Begin(restoring bool) error {
 	if err := d.removeStores(); err != nil {
 		return err
 	}
+	if err := d.syncParents(); err != nil {
+		return err
+	}
 	id := Identity{Disk: d.Identity.Disk, Restored: restoring}
 	if id.Disk == 0 { // an earlier mark is kept, as the cluster may know it already
 		id.Disk = rand.Uint64() | 1
@@ -210,18 +209,18 @@ func (d *Dir) SetIdentity(id Identity) error {
 	}
 	_, err = f.Write(content)
 	// The first sync of the directory makes the stores' own entries durable.
-	if err = errors.Join(err, f.Sync(), f.Close(), d.sync(d.Path)); err != nil {
+	if err = errors.Join(err, f.Sync(), f.Close(), syncDir(d.FS, d.Path)); err != nil {
 		return err
 	}
 	if err := d.FS.Rename(d.Join(identityTemp), d.Join(identityFile)); err != nil {
 		return err
 	}
 	d.Identity = id
-	return d.sync(d.Path)
+	return syncDir(d.FS, d.Path)
 }
 
-func (d *Dir) sync(path string) error {
-	f, err := d.FS.OpenDir(path)
+func syncDir(files vfs.FS, path string) error {
+	f, err := files.OpenDir(path)
 	if err != nil {
 		return err
 	}
