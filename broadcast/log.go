@@ -144,14 +144,14 @@ func (l *Log) align(applied mark, access disk.Access) error {
 	return nil
 }
 
-// write commits a batch together with the current meta. The caller holds l.writing.
-func (l *Log) write(opts *pebble.WriteOptions, fill func(b *pebble.Batch) error) error {
+// write makes a batch durable together with the current meta. The caller holds l.writing.
+func (l *Log) write(fill func(b *pebble.Batch) error) error {
 	b := l.db.NewBatch()
 	err := fill(b)
 	l.w.Buf = l.w.Buf[:0]
 	l.meta.Encode(l.w)
 	if err = errors.Join(err, b.Set(metaKey, l.w.Buf, nil)); err == nil {
-		err = b.Commit(opts)
+		err = b.Commit(pebble.Sync)
 	}
 	if cap(l.w.Buf) > units.MiB {
 		l.w.Buf = nil
@@ -178,7 +178,7 @@ func (l *Log) save(requests []*pb.Message) error {
 	}
 
 	last := l.lastIndex()
-	err := l.write(pebble.Sync, func(b *pebble.Batch) (err error) {
+	err := l.write(func(b *pebble.Batch) (err error) {
 		for _, m := range requests {
 			for _, e := range m.GetEntries() {
 				if e.GetIndex() <= last { // a new leader overwrites an uncommitted suffix
@@ -206,7 +206,7 @@ func (l *Log) syncCommit(index uint64) error {
 	l.writing.Lock()
 	defer l.writing.Unlock()
 	l.meta.commit = max(l.meta.commit, index)
-	return l.write(pebble.Sync, nothing)
+	return l.write(nothing)
 }
 
 // announce records that the database is about to be replaced by the state at an entry.
@@ -214,7 +214,7 @@ func (l *Log) announce(at mark) error {
 	l.writing.Lock()
 	defer l.writing.Unlock()
 	l.meta.incoming = at
-	return l.write(pebble.Sync, nothing)
+	return l.write(nothing)
 }
 
 // reset empties the log, which then continues from the given entry.
@@ -228,7 +228,7 @@ func (l *Log) reset(at mark) error {
 	l.mu.Lock()
 	l.base, l.baseBytes, l.slots, l.tail = at, 0, nil, nil
 	l.mu.Unlock()
-	return l.write(pebble.Sync, func(b *pebble.Batch) error { return b.DeleteRange(entryKey(0), entryKey(math.MaxUint64), nil) })
+	return l.write(func(b *pebble.Batch) error { return b.DeleteRange(entryKey(0), entryKey(math.MaxUint64), nil) })
 }
 
 // truncate drops entries up to index at most, and leaves at least keepBytes.
@@ -241,7 +241,7 @@ func (l *Log) truncate(index uint64, keepBytes int64) error {
 		return nil
 	}
 	l.meta.commit = max(l.meta.commit, l.meta.base.index)
-	return l.write(pebble.NoSync, func(b *pebble.Batch) error {
+	return l.write(func(b *pebble.Batch) error {
 		return b.DeleteRange(entryKey(from), entryKey(l.meta.base.index+1), nil)
 	})
 }

@@ -30,11 +30,12 @@ func Corruptf(format string, args ...any) error {
 }
 
 // OpenPebble opens the store at path with opts and the options that keep it safe.
+// If the store has a write-ahead log, each batch must be synced before the next
+// is committed; see checkWAL.
 func (g *Guard) OpenPebble(path string, access Access, opts *pebble.Options, log *slog.Logger) (*pebble.DB, error) {
 	opts.FS = g
 	opts.Logger = pebbleLogger{guard: g, log: log, path: path}
-	// Named, because opening upgrades for good. From FormatWALSyncChunks on,
-	// damage within the newest WAL is not taken for a torn tail.
+	// Named, because opening upgrades for good, and checkWAL reads this format.
 	opts.FormatMajorVersion = pebble.FormatValueSeparation
 	opts.ReadOnly = access == Inspect
 	opts.ErrorIfExists = access == Create
@@ -49,7 +50,10 @@ func (g *Guard) OpenPebble(path string, access Access, opts *pebble.Options, log
 	}
 	db, err := pebble.Open(path, opts)
 	if err == nil && access == Inspect {
-		if err = readAll(db); err != nil {
+		if err = readAll(db); err == nil && !opts.DisableWAL {
+			err = checkWAL(g, path)
+		}
+		if err != nil {
 			err = errors.Join(err, db.Close())
 		}
 	}
