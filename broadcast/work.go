@@ -9,6 +9,7 @@ import (
 
 	"github.com/ramdur/ramdur/internal/cluster"
 	"github.com/ramdur/ramdur/internal/codec"
+	"github.com/ramdur/ramdur/internal/kv"
 )
 
 // workQueue holds Raft's requests to a local goroutine, in order and without
@@ -88,6 +89,7 @@ func (n *Node) applyLoop() error {
 		}
 		var entries []cluster.Entry
 		var changes []memberChange
+		var latest kv.Time // not every entry has a time
 		for _, m := range requests {
 			for _, e := range m.GetEntries() {
 				entry, change, err := decodeEntry(r, e.GetIndex(), plainEntry(e))
@@ -99,7 +101,7 @@ func (n *Node) applyLoop() error {
 				if err != nil {
 					return err
 				}
-				entries = append(entries, entry)
+				entries, latest = append(entries, entry), max(latest, entry.Time)
 			}
 		}
 		if err := n.apply(entries); err != nil {
@@ -109,9 +111,7 @@ func (n *Node) applyLoop() error {
 			for _, change := range changes {
 				n.changeMembers(change)
 			}
-			if len(entries) > 0 {
-				n.clock.observe(entries[len(entries)-1].Time)
-			}
+			n.clock.observe(latest)
 			n.respond(requests)
 		})
 	}
