@@ -50,7 +50,7 @@ const (
 
 // CheckName checks a node's name.
 func CheckName(name string) error {
-	if name == "" || len(name) > MaxNameBytes || !utf8.ValidString(name) || strings.ContainsFunc(name, notGraphic) {
+	if name == "" || len(name) > MaxNameBytes || !printable(name) {
 		return fmt.Errorf("node name %q must be 1 to %d bytes of printable text without spaces", name, MaxNameBytes)
 	}
 	return nil
@@ -61,10 +61,13 @@ func CheckAddr(addr string) error {
 	host, port, err := net.SplitHostPort(addr)
 	number, portErr := strconv.ParseUint(port, 10, 16)
 	if err != nil || portErr != nil || number == 0 || host == "" || len(addr) > MaxAddrBytes ||
-		strings.Contains(host, "/") || strings.ContainsFunc(host, notGraphic) {
+		strings.Contains(host, "/") || !printable(host) {
 		return fmt.Errorf("address %q must be HOST:PORT, like 127.0.0.1:7400", addr)
 	}
 	return nil
 }
 
-func notGraphic(r rune) bool { return !unicode.IsPrint(r) || r == ' ' }
+// printable reports whether s is text without spaces or control characters.
+func printable(s string) bool {
+	return utf8.ValidString(s) && !strings.ContainsFunc(s, func(r rune) bool { return !unicode.IsPrint(r) || r == ' ' })
+}
