@@ -33,7 +33,6 @@ type Certifier struct {
 	bytes    int
 
 	writer *codec.Writer
-	reader *codec.Reader
 	record record
 	probe  probe
 }
@@ -42,7 +41,7 @@ type Certifier struct {
 // A commit is remembered for at least maxAge unless the window would exceed
 // maxBytes.
 func New(maxAge time.Duration, maxBytes int, floor kv.Version) *Certifier {
-	return &Certifier{maxAge: maxAge, maxBytes: maxBytes, floor: floor, version: floor, writer: codec.NewWriter(nil), reader: codec.NewReader(nil)}
+	return &Certifier{maxAge: maxAge, maxBytes: maxBytes, floor: floor, version: floor, writer: codec.NewWriter(nil)}
 }
 
 // Version returns the version of the newest commit.
@@ -78,7 +77,7 @@ func (c *Certifier) Certify(t *kv.Txn, now kv.Time) kv.Verdict {
 		}
 	}
 	for i := 0; len(t.Ranges) > 0 && i < len(concurrent); i++ {
-		if key := concurrent[i].phantom(t.Ranges, t.Snapshot, c.reader, &c.record); key != nil {
+		if key := concurrent[i].phantom(t.Ranges, t.Snapshot); key != nil {
 			return kv.Verdict{Outcome: kv.Conflict, Version: c.version, Key: kv.Hash(key)}
 		}
 	}

@@ -19,7 +19,8 @@ type record struct {
 	keys    [][]byte
 }
 
-func (rec *record) Encode(w *codec.Writer) {
+// encode writes the record, calling wrote just after each of its keys.
+func (rec *record) encode(w *codec.Writer, wrote func(key []byte)) {
 	w.Array(4)
 	w.Uint(uint64(rec.version))
 	w.Uint(uint64(rec.time))
@@ -27,22 +28,18 @@ func (rec *record) Encode(w *codec.Writer) {
 	w.Array(len(rec.keys))
 	for _, key := range rec.keys {
 		w.Bytes(key)
+		wrote(key)
 	}
 }
 
 func (rec *record) Decode(r *codec.Reader) {
 	rec.keys = rec.keys[:0]
-	rec.decode(r, func(key []byte) { rec.keys = append(rec.keys, key) })
-}
-
-// decode reads the record, passing its keys to visit as it comes to them.
-func (rec *record) decode(r *codec.Reader, visit func(key []byte)) {
 	extra := r.Struct(4)
 	rec.version = kv.Version(r.Uint())
 	rec.time = kv.Time(r.Uint())
 	r.Fixed(rec.id[:])
 	for range r.Array(kv.MaxTxnKeys) {
-		visit(r.Bytes())
+		rec.keys = append(rec.keys, r.Bytes())
 	}
 	r.Skip(extra)
 }
@@ -90,15 +87,16 @@ func Commits(records []byte, visit func(version kv.Version, keys [][]byte) error
 // Load adds the records of a chunk to the window. Loading every chunk after
 // the floor, in order, into a new certifier reproduces the one they came from.
 func (c *Certifier) Load(records []byte) error {
+	var rec record
 	r := codec.NewReader(records)
 	for r.More() {
-		if c.record.Decode(r); r.Err() != nil {
+		if rec.Decode(r); r.Err() != nil {
 			break
 		}
-		if c.record.version != c.version+1 {
-			return fmt.Errorf("certification window: version %d follows %d", c.record.version, c.version)
+		if rec.version != c.version+1 {
+			return fmt.Errorf("certification window: version %d follows %d", rec.version, c.version)
 		}
-		c.add(&c.record)
+		c.add(&rec)
 	}
 	if err := r.Finish(); err != nil {
 		return fmt.Errorf("certification window: %w", err)

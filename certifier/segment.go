@@ -35,7 +35,8 @@ type segment struct {
 	ids     map[kv.TxnID]uint32
 	written map[uint64]uint32 // key hash to the last commit that wrote it
 	filter  *bloom.BloomFilter
-	sorted  []span // the written keys in order, once a range has needed them
+	keys    []span // the written keys, in the order of the records until they are sorted
+	sorted  bool
 }
 
 func newSegment(first *record) *segment {
@@ -49,7 +50,9 @@ func (s *segment) add(rec *record, w *codec.Writer) int {
 	nth := uint32(len(s.offsets))
 	s.offsets = append(s.offsets, uint32(len(s.records)))
 	w.Buf = s.records
-	rec.Encode(w)
+	rec.encode(w, func(key []byte) {
+		s.keys = append(s.keys, span{uint32(len(w.Buf) - len(key)), uint32(len(w.Buf))})
+	})
 	s.records, w.Buf = w.Buf, nil
 
 	s.lastTime = rec.time
@@ -64,7 +67,7 @@ func (s *segment) add(rec *record, w *codec.Writer) int {
 }
 
 func (s *segment) seal() {
-	s.records = slices.Clone(s.records) // gives back the spare capacity
+	s.records, s.keys = slices.Clone(s.records), slices.Clone(s.keys) // gives back the spare capacity
 	s.filter = bloom.New(uint(len(s.ids)+len(s.written))*filterBitsPerEntry, filterProbes)
 	var p probe
 	insert := func(hash uint64) {
