@@ -22,6 +22,8 @@ import (
 // marksPerHistory is the number of steps in which the horizon trails log time.
 const marksPerHistory = 8
 
+var errNoState = wire.Errorf(wire.CodeUnavailable, "the node has no state yet")
+
 // Store holds a node's keys. Its methods are called one at a time.
 type Store interface {
 	// Write takes the writes of a committed transaction, which it must copy.
@@ -133,6 +135,9 @@ func (r *Replica) Apply(entries []cluster.Entry) error {
 }
 
 func (r *Replica) applyEntry(e *cluster.Entry) (checks []uint64, err error) {
+	if r.config == nil {
+		return nil, errNoState
+	}
 	at := &r.position
 	if e.Index != at.Index+1 {
 		return nil, fmt.Errorf("it does not follow entry %d", at.Index)
@@ -218,7 +223,7 @@ func (r *Replica) State() (*cluster.State, []kv.WindowChunk, error) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if r.config == nil {
-		return nil, nil, wire.Errorf(wire.CodeUnavailable, "the node has no state yet")
+		return nil, nil, errNoState
 	}
 	return &cluster.State{Position: r.position, Config: *r.config}, r.certifier.Chunks(r.position.Floor), nil
 }
@@ -227,6 +232,9 @@ func (r *Replica) State() (*cluster.State, []kv.WindowChunk, error) {
 func (r *Replica) WindowAfter(version kv.Version) (kv.WindowChunk, error) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
+	if r.config == nil {
+		return kv.WindowChunk{}, errNoState
+	}
 	if floor := r.position.Floor; version < floor {
 		return kv.WindowChunk{}, fmt.Errorf("%w: the commits after version %d were asked for, and those up to %d are gone", kv.ErrTooOld, version, floor)
 	}
