@@ -126,6 +126,19 @@ func TestLargeBuffersAreLetGo(t *testing.T) {
 	}
 }
 
+// A code would say that the node refused the request, and a watch or a backup
+// would give up where it should try another node.
+func TestAStreamThatIsCutAnywhereIsALostConnection(t *testing.T) {
+	stream := slices.Concat(frameOf(wire.OpChunk, 0, text("chunk")), frameOf(wire.OpReply, 0, wire.Number(1)))
+	for n := range len(stream) + 1 {
+		var last wire.Number
+		err := playing(3, stream[:n]).ReceiveStream(0, func(body *codec.Reader) error { return body.Whole(new(text)) }, &last)
+		if whole := n == len(stream); (err == nil) != whole || (last == 1) != whole || wire.CodeOf(err) != 0 {
+			t.Fatalf("after %d of %d bytes: %v, with code %d", n, len(stream), err, wire.CodeOf(err))
+		}
+	}
+}
+
 func TestAStreamEndsAtAnErrorOrAStrayFrame(t *testing.T) {
 	each := func(*codec.Reader) error { return nil }
 	if err := playing(1, frameOf(wire.OpError, 0, wire.Errorf(wire.CodeTooOld, "gone"))).ReceiveStream(0, each, wire.Empty{}); wire.CodeOf(err) != wire.CodeTooOld {

@@ -18,6 +18,10 @@ const (
 	busyInputBytes = 128 * units.KiB
 )
 
+// errTruncated has no wire code: to a caller it is a lost connection, and a code
+// would pass for a refusal of its request.
+var errTruncated = errors.New("truncated frame")
+
 // Frame is a received frame. Body is valid until the next one is received.
 type Frame struct {
 	Op   wire.Op
@@ -59,7 +63,11 @@ func (c *Conn) Receive(timeout time.Duration) (Frame, error) {
 	if err != nil {
 		return Frame{}, c.fail(err)
 	}
-	return c.frame(header, timeout)
+	frame, err := c.frame(header, timeout)
+	if err != nil {
+		return Frame{}, c.fail(err)
+	}
+	return frame, nil
 }
 
 // header reads and checks a header, before anything is allocated for its body.
@@ -71,7 +79,7 @@ func (c *Conn) header(timeout time.Duration) (wire.Header, error) {
 	}
 	if err := c.fill(wire.HeaderBytes, timeout); err != nil {
 		if errors.Is(err, io.EOF) && in.start < in.end {
-			err = wire.Errorf(wire.CodeInvalid, "truncated frame: the input ended after %d bytes of a header", in.end-in.start)
+			err = fmt.Errorf("%w: the input ended after %d bytes of a header", errTruncated, in.end-in.start)
 		}
 		return wire.Header{}, err
 	}
@@ -84,9 +92,9 @@ func (c *Conn) frame(header wire.Header, timeout time.Duration) (Frame, error) {
 	in, size := &c.in, int(header.Length)
 	if err := c.fill(size, timeout); err != nil {
 		if errors.Is(err, io.EOF) {
-			err = c.refuse(header.ID, wire.Errorf(wire.CodeInvalid, "truncated frame: the input ended after %d of %d bytes", in.end-in.start, size))
+			err = fmt.Errorf("%w: the input ended after %d of %d bytes", errTruncated, in.end-in.start, size)
 		}
-		return Frame{}, c.fail(err)
+		return Frame{}, err
 	}
 	in.body.Reset(in.buf[in.start : in.start+size])
 	in.start += size
@@ -148,6 +156,9 @@ func (in *input) resize(size int) {
 
 // refuse tells the peer why the connection is about to close, and returns why.
 func (c *Conn) refuse(id uint32, why error) error {
+	if errors.Is(why, errTruncated) {
+		why = wire.Errorf(wire.CodeInvalid, "%v", why)
+	}
 	if wire.CodeOf(why) == 0 {
 		return why
 	}

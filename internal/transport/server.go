@@ -148,7 +148,7 @@ func (s *Server) greet(c *Conn) error {
 	}
 	frame, err := c.frame(header, 0)
 	if err != nil {
-		return err
+		return c.refuse(header.ID, err)
 	}
 	if frame.Op != wire.OpHello {
 		return c.refuse(frame.ID, wire.Errorf(wire.CodeInvalid, "a connection must start with a greeting"))
@@ -206,7 +206,7 @@ func (s *Server) serve(c *Conn) error {
 
 func dispatch(req *Request, header wire.Header, timeout time.Duration, handler Handler) (err error) {
 	if req.Frame, err = req.Conn.frame(header, timeout); err != nil {
-		return err
+		return req.Conn.refuse(header.ID, err)
 	}
 	if err := handler(req); err != nil {
 		req.unsent = req.Conn.queue(wire.OpError, req.ID, wire.AsError(err))
