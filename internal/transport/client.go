@@ -111,7 +111,8 @@ func (c *Client) register(this *call, timeout time.Duration) (uint32, error) {
 	if c.lastID++; c.lastID == 0 { // 0 is for requests without an answer
 		c.lastID++
 	}
-	this.deadline = c.tick + int64(timeout/watchPeriod) + 1
+	// The next tick may come at once, so it does not count, and the rest round up.
+	this.deadline = c.tick + 1 + int64((timeout-1)/watchPeriod) + 1
 	c.pending[c.lastID] = this
 	if c.unheard == 0 {
 		c.unheard = c.tick

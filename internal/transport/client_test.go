@@ -165,6 +165,21 @@ func (c stepped) pass(d time.Duration) {
 	}
 }
 
+func TestACallGetsItsWholeTimeout(t *testing.T) {
+	for _, timeout := range []time.Duration{watchPeriod - 1, watchPeriod, 2*watchPeriod + 1} {
+		c := newStepped(t)
+		done, _ := c.start(t.Context(), t, timeout)
+		// A watcher that is already running can tick at once.
+		var waited time.Duration
+		for c.expire() {
+			waited += watchPeriod
+		}
+		if err := await(t, done); !errors.Is(err, ErrTimeout) || waited < timeout || waited >= timeout+watchPeriod {
+			t.Errorf("a call with a timeout of %v ended after %v, with %v", timeout, waited, err)
+		}
+	}
+}
+
 func TestASlowAnswerOnALiveConnectionIsAwaited(t *testing.T) {
 	c := newStepped(t)
 	slow, held := c.start(t.Context(), t, time.Hour)
