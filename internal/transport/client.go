@@ -129,9 +129,20 @@ func (c *Client) register(this *call, timeout time.Duration) (uint32, error) {
 func (c *Client) withdraw(id uint32, this *call) (succeeded bool) {
 	c.mu.Lock()
 	_, waiting := c.pending[id]
-	delete(c.pending, id)
+	if waiting {
+		c.abandon(id)
+	}
 	c.mu.Unlock()
 	return !waiting && <-this.done == nil
+}
+
+// abandon forgets a call that got no answer, and ends the connection if no other
+// call has had one for too long. c.mu is held.
+func (c *Client) abandon(id uint32) {
+	delete(c.pending, id)
+	if c.unheard != 0 && c.tick-c.unheard >= int64(deadAfter/watchPeriod) {
+		_ = c.conn.fail(ErrTimeout)
+	}
 }
 
 func (c *Client) receiveLoop() {
@@ -203,11 +214,8 @@ func (c *Client) expire() (watching bool) {
 		if this.deadline > c.tick {
 			continue
 		}
-		delete(c.pending, id)
+		c.abandon(id)
 		this.done <- fmt.Errorf("%s: %w", c.conn.net.RemoteAddr(), ErrTimeout)
-		if c.unheard != 0 && c.tick-c.unheard >= int64(deadAfter/watchPeriod) {
-			_ = c.conn.fail(ErrTimeout)
-		}
 	}
 	c.watching = len(c.pending) > 0
 	return c.watching

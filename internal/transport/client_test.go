@@ -180,6 +180,28 @@ func TestACallGetsItsWholeTimeout(t *testing.T) {
 	}
 }
 
+func TestASilentConnectionIsDropped(t *testing.T) {
+	const each = deadAfter / 5
+	for name, timeout := range map[string]time.Duration{"timed out": each - watchPeriod, "cancelled": time.Hour} {
+		c := newStepped(t)
+		for i := range 5 {
+			if ended(c.conn) {
+				t.Fatalf("dropped after only %d calls that %s", i, name)
+			}
+			ctx, cancel := context.WithCancel(t.Context())
+			done, _ := c.start(ctx, t, timeout)
+			c.pass(each)
+			cancel()
+			if await(t, done) == nil {
+				t.Fatal("an unanswered call succeeded")
+			}
+		}
+		if !ended(c.conn) {
+			t.Errorf("still open after %v of calls that %s", deadAfter, name)
+		}
+	}
+}
+
 func TestASlowAnswerOnALiveConnectionIsAwaited(t *testing.T) {
 	c := newStepped(t)
 	slow, held := c.start(t.Context(), t, time.Hour)
