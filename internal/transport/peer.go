@@ -91,6 +91,7 @@ func (p *Peer) dial() (<-chan struct{}, error) {
 		default:
 			client := NewClient(conn)
 			p.client.Store(client)
+			p.failure = nil
 			if p.pool.self.Role != cluster.RoleClient {
 				go client.keepAlive()
 			}

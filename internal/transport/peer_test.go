@@ -72,6 +72,21 @@ func TestAPeerComesBackWithItsServer(t *testing.T) {
 	must(t, ping(t, peer))
 }
 
+func TestAnOldFailureIsNotBlamedForALaterConnection(t *testing.T) {
+	s := newServer(t)
+	l := s.listen(t)
+	l.Attach(nil)
+	peer := newPool(t, asClient).Peer(l.Addr())
+	if err := ping(t, peer); !errors.Is(err, ErrNotSent) {
+		t.Fatalf("without a server: %v", err)
+	}
+	l.Attach(s.Server)
+	eventually(t, "a call succeeds", func() bool { return ping(t, peer) == nil })
+	if err := peer.lastFailure(); !errors.Is(err, ErrClosed) {
+		t.Errorf("the peer still blames %v", err)
+	}
+}
+
 func TestAClosedPortIsHopelessAndASlowOneIsNot(t *testing.T) {
 	l := newServer(t).listen(t)
 	l.Close()
