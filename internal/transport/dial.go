@@ -23,7 +23,7 @@ func Dial(ctx context.Context, addr string, self wire.Hello) (*Conn, error) {
 		return nil, err
 	}
 	c := newConn(nc)
-	defer context.AfterFunc(ctx, c.Close)()
+	defer context.AfterFunc(ctx, func() { _ = c.fail(context.Cause(ctx)) })()
 	if err = c.Write(wire.OpHello, 0, &self); err == nil {
 		err = c.Expect(wire.OpHello, handshakeTimeout, &c.Peer)
 	}

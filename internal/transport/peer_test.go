@@ -100,6 +100,23 @@ func TestAClosedPortIsHopelessAndASlowOneIsNot(t *testing.T) {
 	}
 }
 
+func TestACancelledGreetingSaysSo(t *testing.T) {
+	addr, accepted := mute(t)
+	ctx, cancel := context.WithCancel(t.Context())
+	done := make(chan error, 1)
+	go func() {
+		_, err := Dial(ctx, addr, asClient)
+		done <- err
+	}()
+	server := newConn(await(t, accepted))
+	defer server.Close()
+	must(t, server.Expect(wire.OpHello, patience, &server.Peer))
+	cancel()
+	if err := await(t, done); !errors.Is(err, context.Canceled) {
+		t.Errorf("got %v", err)
+	}
+}
+
 func TestAStreamEndsWithItsContext(t *testing.T) {
 	s := newServer(t)
 	ctx, cancel := context.WithCancel(t.Context())
