@@ -9,13 +9,13 @@ type retirement struct {
 	at    kv.Version
 }
 
-func (s *Store) retire(c *chain) { s.retired = append(s.retired, retirement{c, c.newest.at}) }
+func (s *Store) retire(c *chain) { s.retired.push(retirement{c, c.newest.at}) }
 
 // Collect drops what only snapshots before horizon can see, stopping early
 // once old versions take less than keepBytes.
 func (s *Store) Collect(horizon kv.Version, keepBytes int) {
-	for n := len(s.retired); n > 0 && s.retired[0].at <= horizon && s.usage.OldBytes >= keepBytes; n-- {
-		r := pop(&s.retired)
+	for n := s.retired.len(); n > 0 && s.retired.first().at <= horizon && s.usage.OldBytes >= keepBytes; n-- {
+		r := s.retired.pop()
 		c := r.chain
 		if c.place == removed {
 			continue
@@ -36,12 +36,4 @@ func (s *Store) Collect(horizon kv.Version, keepBytes int) {
 			s.remove(c)
 		}
 	}
-}
-
-func pop[T any](queue *[]T) T {
-	var zero T
-	head := (*queue)[0]
-	(*queue)[0] = zero
-	*queue = (*queue)[1:]
-	return head
 }

@@ -22,7 +22,9 @@ const (
 // sweep displaces nothing but other keys on probation. A hit only bumps a
 // counter, which keeps the queues out of the readers' way.
 type policy struct {
-	probation, main []*chain
+	probation, main queue[*chain]
+	// dead counts the chains in the queues that have been removed.
+	dead int
 	// ghosts holds fingerprints of keys that were evicted from probation. One
 	// that comes back soon goes straight to the main queue.
 	ghosts []uint32
@@ -39,11 +41,27 @@ func (p *policy) admit(c *chain) {
 	if len(p.ghosts) > 0 {
 		if slot, mark := p.ghost(c.key); *slot == mark {
 			*slot = 0
-			p.main = append(p.main, c)
+			p.main.push(c)
 			return
 		}
 	}
-	p.probation = append(p.probation, c)
+	p.probation.push(c)
+}
+
+func (p *policy) len() int { return p.probation.len() + p.main.len() }
+
+// forget marks a chain as removed. One that was cached before its partition was
+// loaded is still queued, and without evictions would stay so for ever.
+func (p *policy) forget(c *chain) {
+	if c.place == queued {
+		p.dead++
+	}
+	if c.place = removed; p.dead > p.len()/4 {
+		isRemoved := func(c *chain) bool { return c.place == removed }
+		p.probation.drop(isRemoved)
+		p.main.drop(isRemoved)
+		p.dead = 0
+	}
 }
 
 func (p *policy) ghost(key string) (slot *uint32, mark uint32) {
@@ -53,7 +71,7 @@ func (p *policy) ghost(key string) (slot *uint32, mark uint32) {
 }
 
 func (p *policy) remember(key string) {
-	if want := 1 << bits.Len(uint(len(p.probation)+len(p.main))/2); len(p.ghosts) < want {
+	if want := 1 << bits.Len(uint(p.len())/2); len(p.ghosts) < want {
 		p.ghosts = make([]uint32, want)
 	}
 	slot, mark := p.ghost(key)
@@ -66,29 +84,33 @@ func (s *Store) Evict(limit int) {
 	p := &s.cache
 	// Pinned keys step aside until the end, so every turn makes progress.
 	var pinned []*chain
-	for s.usage.Bytes() > limit && len(p.probation)+len(p.main) > 0 {
-		onProbation := len(p.probation)*9 > len(p.main)
-		queue := &p.main
+	for s.usage.Bytes() > limit && p.len() > 0 {
+		onProbation := p.probation.len()*9 > p.main.len()
+		from := &p.main
 		if onProbation {
-			queue = &p.probation
+			from = &p.probation
 		}
-		c := pop(queue)
+		c := from.pop()
 		uses := c.uses.Load()
 		switch {
 		case c.place == removed:
+			p.dead--
 		case s.tables[c.partition].mode != Cached:
 			c.place = unqueued
 		case s.pinned(c.key):
 			pinned = append(pinned, c)
 		case uses > 0:
 			c.uses.Store(uses - 1)
-			p.main = append(p.main, c)
+			p.main.push(c)
 		default:
 			if onProbation {
 				p.remember(c.key)
 			}
+			c.place = unqueued
 			s.remove(c)
 		}
 	}
-	p.probation = append(p.probation, pinned...)
+	for _, c := range pinned {
+		p.probation.push(c)
+	}
 }

@@ -258,6 +258,15 @@ func (m *model) Check(t *rapid.T) {
 			partitionBytes[p] += chainOverhead + len(key) + cap(last(m.runs[key].versions).value)
 		}
 	}
+	cache, dead := &m.store.cache, 0
+	for _, c := range slices.Concat(cache.probation.items[cache.probation.head:], cache.main.items[cache.main.head:]) {
+		if c.place == removed {
+			dead++
+		}
+	}
+	if dead != cache.dead {
+		t.Fatalf("%d removed chains are queued, and %d are counted", dead, cache.dead)
+	}
 	if got, want := m.store.Usage(), m.usage(); got != want {
 		t.Fatalf("the usage is %+v, want %+v", got, want)
 	}
@@ -291,8 +300,8 @@ func TestAgainstAnExactModel(t *testing.T) {
 			t.Fatalf("the emptied store uses %+v", usage)
 		}
 		m.store.Collect(math.MaxUint64, 0)
-		if usage := m.store.Usage(); usage != (Usage{}) || len(m.store.retired) > 0 {
-			t.Fatalf("after collection the emptied store uses %+v, with %d retirements", usage, len(m.store.retired))
+		if usage := m.store.Usage(); usage != (Usage{}) || m.store.retired.len() > 0 {
+			t.Fatalf("after collection the emptied store uses %+v, with %d retirements", usage, m.store.retired.len())
 		}
 	})
 }

@@ -37,7 +37,7 @@ type Store struct {
 	tables []table
 	pinned func(key string) bool
 
-	retired []retirement // in version order
+	retired queue[retirement] // in version order
 	cache   policy
 	usage   Usage
 }
@@ -50,6 +50,7 @@ type table struct {
 	// does not hold was absent.
 	floor kv.Version
 	bytes int // of keys and newest versions
+	peak  int // the most keys that chains has had
 }
 
 // Usage is an estimate of the heap that the store occupies.
@@ -140,6 +141,7 @@ func (s *Store) create(partition int, key []byte, v version, born bool) *chain {
 	t.mu.Lock()
 	t.chains[c.key] = c
 	t.mu.Unlock()
+	t.peak = max(t.peak, len(t.chains))
 	s.charge(t, c.size(), 1)
 	if t.mode == Cached {
 		s.cache.admit(c)
@@ -158,7 +160,21 @@ func (s *Store) remove(c *chain) {
 	t.mu.Unlock()
 	s.charge(t, -c.size(), -1)
 	s.usage.OldBytes -= c.trim(c.newest.at)
-	c.newest.value, c.place = nil, removed
+	c.newest.value = nil
+	s.cache.forget(c)
+	t.shrink()
+}
+
+// shrink replaces a map that has lost half its keys, for Go's never give memory back.
+func (t *table) shrink() {
+	if t.peak <= smallSize || len(t.chains) > t.peak/2 {
+		return
+	}
+	chains := make(map[string]*chain, len(t.chains))
+	maps.Copy(chains, t.chains)
+	t.mu.Lock()
+	t.chains, t.peak = chains, len(chains)
+	t.mu.Unlock()
 }
 
 func (s *Store) charge(t *table, bytes, keys int) {
