@@ -18,7 +18,9 @@ type share struct {
 	// memory, and bytes is how large it is then thought to be.
 	overflow bool
 	bytes    int
-	load     *load
+	// partial says that bytes counts only what had been loaded.
+	partial bool
+	load    *load
 }
 
 // load is the filling of some partitions from a core's snapshot.
@@ -121,7 +123,7 @@ func (s *state) fit(budget int) (shed int) {
 	}
 	for s.store.Usage().OwnedBytes > budget {
 		p := s.victim()
-		s.shares[p].overflow, s.shares[p].bytes = true, s.store.PartitionBytes(p)
+		s.shares[p] = share{owned: true, overflow: true, bytes: s.store.PartitionBytes(p), partial: s.store.Mode(p) == mvstore.Loading}
 		s.release(p)
 		s.store.Evict(budget)
 		shed++
@@ -164,9 +166,11 @@ func (s *state) readmit(budget int) (readmitted bool) {
 		if !sh.overflow {
 			continue
 		}
-		// One that was given up half loaded is larger than it looked.
-		if need := max(sh.bytes, owned/max(whole, 1)); need < room {
-			room -= need
+		if sh.partial { // it is likely to be as large as the others
+			sh.bytes, sh.partial = max(sh.bytes, owned/max(whole, 1)), false
+		}
+		if sh.bytes < room {
+			room -= sh.bytes
 			sh.overflow, readmitted = false, true
 		}
 		sh.bytes -= sh.bytes / 32
