@@ -22,11 +22,11 @@ func checkSnapshot(snapshot, horizon, applied kv.Version) error {
 }
 
 // Read fills items with keys as of snapshot. Once it has read maxBytes it
-// leaves the remaining items unanswered.
+// leaves the remaining items unanswered, but it always answers the first.
 func (db *DB) Read(snapshot kv.Version, keys [][]byte, items []kv.Item, maxBytes int) error {
 	return db.withCursor(snapshot, kv.Range{}, func(c *cursor) (err error) {
 		var prefix []byte
-		for i := 0; i < len(keys) && maxBytes > 0 && err == nil; i++ {
+		for i := 0; i < len(keys) && (i == 0 || maxBytes > 0) && err == nil; i++ {
 			prefix = appendPrefix(prefix[:0], keys[i])
 			items[i], err = c.read(prefix)
 			maxBytes -= len(items[i].Value)

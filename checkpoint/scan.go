@@ -71,7 +71,8 @@ func (db *DB) Scan(snapshot kv.Version, scan *kv.Scan, maxBytes int) (page kv.Pa
 		}
 		for passed, more := 0, valid(); more; passed++ {
 			found, version, _ := splitRowKey(c.it.Key())
-			if len(page.Rows) == scan.Limit || maxBytes <= 0 || passed == maxPageKeys {
+			// A page that had reached no key would pass for the end of the range.
+			if passed > 0 && (len(page.Rows) == scan.Limit || maxBytes <= 0 || passed == maxPageKeys) {
 				page.Reached = bytes.Clone(key)
 				return nil
 			}
