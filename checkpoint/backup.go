@@ -51,7 +51,7 @@ func (h *BackupHeader) Encode(w *codec.Writer) {
 func (h *BackupHeader) Decode(r *codec.Reader) {
 	extra := r.Struct(3)
 	h.Version = kv.Version(r.Uint())
-	h.Time = kv.Time(r.Uint())
+	h.Time = kv.ReadTime(r)
 	h.Settings.Decode(r)
 	r.Skip(extra)
 }
@@ -71,7 +71,10 @@ func (v *View) Backup(ctx context.Context, keys kv.Range, send func(piece []byte
 
 	at := &v.State.Position
 	(&BackupHeader{Version: at.Version, Time: at.Time, Settings: v.State.Config.Settings}).Encode(w)
-	if err := errors.Join(send(line), endBlock()); err != nil {
+	if err := send(line); err != nil {
+		return err
+	}
+	if err := endBlock(); err != nil {
 		return err
 	}
 	err := v.Rows(ctx, at.Version, keys, nil, func(row *kv.Row) error {
@@ -108,7 +111,7 @@ func NewBackupReader(in io.Reader) (*BackupReader, error) {
 		return nil, err
 	}
 	var format int
-	if _, err := fmt.Sscanf(string(line), backupPrefix+"%d\n", &format); err != nil {
+	if _, err := fmt.Sscanf(string(line), backupPrefix+"%d\n", &format); err != nil || format < 1 {
 		return nil, fmt.Errorf("%w: the file does not start like one that `durclient backup` wrote", ErrBadBackup)
 	}
 	if format > backupFormat {

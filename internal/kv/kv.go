@@ -20,7 +20,8 @@ type Time int64
 // Add returns the time d after t.
 func (t Time) Add(d time.Duration) Time { return t + Time(d) }
 
-func readTime(r *codec.Reader) Time {
+// ReadTime reads a time, which cannot be negative.
+func ReadTime(r *codec.Reader) Time {
 	t := Time(r.Uint())
 	if t < 0 {
 		r.Failf("a time past the year 2262")
@@ -85,7 +86,7 @@ func (it *Item) Decode(r *codec.Reader) {
 	it.From = Version(r.Uint())
 	it.Until = Version(r.Uint())
 	it.Newest = r.Bool()
-	it.Deadline = readTime(r)
+	it.Deadline = ReadTime(r)
 	r.Skip(extra)
 }
 
@@ -111,7 +112,7 @@ func (row *Row) Decode(r *codec.Reader) {
 	row.Key = r.Bytes()
 	row.Value = r.Bytes()
 	row.Version = Version(r.Uint())
-	row.Deadline = readTime(r)
+	row.Deadline = ReadTime(r)
 	r.Skip(extra)
 	r.Fail(CheckKey(len(row.Key)))
 	r.Fail(CheckValue(len(row.Value)))

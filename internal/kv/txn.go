@@ -43,7 +43,7 @@ func (w *Write) Encode(out *codec.Writer) {
 // input. It returns the number of unknown fields that follow.
 func (w *Write) Read(r *codec.Reader) (extra int) {
 	extra = r.Struct(5)
-	*w = Write{Key: r.Bytes(), Value: r.Bytes(), Delete: r.Bool(), TTL: time.Duration(readTime(r)), Deadline: readTime(r)}
+	*w = Write{Key: r.Bytes(), Value: r.Bytes(), Delete: r.Bool(), TTL: time.Duration(ReadTime(r)), Deadline: ReadTime(r)}
 	r.Fail(CheckKey(len(w.Key)))
 	r.Fail(CheckValue(len(w.Value)))
 	switch {
