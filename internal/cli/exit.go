@@ -1,0 +1,101 @@
+package cli
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"syscall"
+
+	"github.com/ramdur/ramdur/checkpoint"
+	"github.com/ramdur/ramdur/client"
+	"github.com/ramdur/ramdur/internal/cli/script"
+	"github.com/ramdur/ramdur/internal/disk"
+)
+
+const (
+	exitDone    = 0
+	exitNo      = 1 // a key was not found, or a check failed
+	exitUsage   = 2
+	exitFailed  = 3 // and nothing was committed
+	exitUnknown = 4
+)
+
+// exitError is an error whose exit code does not follow from its kind.
+type exitError struct {
+	error
+	code int
+}
+
+func (e exitError) Unwrap() error { return e.error }
+
+func withExit(code int, err error) error {
+	if err == nil {
+		return nil
+	}
+	return exitError{err, code}
+}
+
+// badInput blames the user's input, unless reading it was interrupted.
+func badInput(err error) error {
+	if errors.Is(err, context.Canceled) {
+		return err
+	}
+	return withExit(exitUsage, err)
+}
+
+func isAny(err error, kinds ...error) bool {
+	return slices.ContainsFunc(kinds, func(kind error) bool { return errors.Is(err, kind) })
+}
+
+func exitCode(err error) int {
+	switch chosen, ok := errors.AsType[exitError](err); {
+	case ok:
+		return chosen.code
+	case errors.Is(err, client.ErrOutcomeUnknown):
+		return exitUnknown
+	case isAny(err, client.ErrNotFound, script.ErrExpectation):
+		return exitNo
+	case isAny(err, client.ErrTooLarge, client.ErrEmptyKey, client.ErrNotInteger, client.ErrOverflow, checkpoint.ErrBadBackup, disk.ErrNotEmpty):
+		return exitUsage
+	}
+	return exitFailed
+}
+
+// explain returns an error's message, with what to do next on a line of its own.
+func (a *app) explain(err error) string {
+	message := strings.NewReplacer(context.DeadlineExceeded.Error(), "timed out", context.Canceled.Error(), "interrupted").Replace(err.Error())
+	if advice := a.advise(err); advice != "" {
+		return message + "\n" + advice
+	}
+	return message
+}
+
+// nobodyListens goes by the text, which is all that the client library passes on
+// of a network error.
+func nobodyListens(err error) bool {
+	return strings.Contains(err.Error(), syscall.ECONNREFUSED.Error())
+}
+
+func (a *app) advise(err error) string {
+	refused := nobodyListens(err)
+	switch {
+	case errors.Is(err, client.ErrOutcomeUnknown):
+		return "The transaction took effect once or not at all, and still may. Read its keys before you run it again."
+	case exitCode(err) != exitFailed, errors.Is(err, context.Canceled):
+		return ""
+	case refused && slices.Equal(a.addrs, []string{defaultAddr}) && strings.Contains(err.Error(), defaultAddr):
+		return "Nothing is listening at " + defaultAddr + ", the default address. Start a cluster with `scripts/cluster.sh up` or\n" +
+			"`coreserver --data-dir DIR`, or name a running node with --addr or RAMDUR_ADDR."
+	case refused:
+		return "Nothing is listening there. Start that node, or name running ones with --addr or RAMDUR_ADDR."
+	case errors.Is(err, client.ErrConflict):
+		return "Another transaction changed what this one read. Nothing was written; run it again."
+	case errors.Is(err, client.ErrTooOld):
+		return "The transaction outlasted the cluster's history. Nothing was written; run it again, in less time."
+	case isAny(err, client.ErrUnavailable, client.ErrOverloaded, context.DeadlineExceeded):
+		return fmt.Sprintf("Check --addr and `durclient status`; a majority of the cores must be up. To wait longer than %v, use --timeout.", a.timeout)
+	}
+	return ""
+}
