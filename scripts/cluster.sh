@@ -1,0 +1,500 @@
+#!/usr/bin/env bash
+# Runs a RAM-DUR cluster on this machine; see usage below. It signals only the
+# processes that it started and removes only the files that it made. It keeps to
+# what bash 3.2, the version in macOS, can do.
+set -euo pipefail
+unset CDPATH
+
+usage() {
+	cat <<END
+Usage: $0 VERB
+
+  up [--cores 3] [--vnodes 3]   build, and start a new cluster or the existing one
+  add-vnode, add-cache          add an owning or a cache-only vnode; print its name
+  stop NAME, kill NAME          send SIGTERM or SIGKILL, and wait for the exit
+  start NAME                    start a node again
+  addr NAME [redis|http]        print a node's address
+  status [--json]               describe the nodes
+  down                          stop every node and keep the data
+  destroy                       stop every node and remove the data
+
+  RAMDUR_DIR         data, NAME.pid and NAME.log (default: .cluster in the checkout)
+  RAMDUR_BASE_PORT   the first port of a new cluster (default: 7400)
+  RAMDUR_BIN         where to build the commands (default: bin in the checkout)
+END
+}
+
+readonly host=127.0.0.1
+readonly ports_per_node=3 # its own, and two that are reserved for Redis and HTTP
+readonly start_seconds=120 stop_seconds=30 lock_seconds=300
+
+say() { printf '%s\n' "$*" >&2; }
+
+die() {
+	say "cluster.sh: $*"
+	exit 1
+}
+
+bad_usage() {
+	say "cluster.sh: $*"
+	say "Run '$0 help' for usage."
+	exit 2
+}
+
+absolute() {
+	case $1 in
+	/*) printf '%s\n' "$1" ;;
+	*) printf '%s\n' "$PWD/$1" ;;
+	esac
+}
+
+# check_number WHAT VALUE LEAST MOST
+check_number() {
+	local digits='^(0|[1-9][0-9]{0,5})$'
+	if ! [[ $2 =~ $digits ]] || [ "$2" -lt "$3" ] || [ "$2" -gt "$4" ]; then
+		bad_usage "$1 is '$2'; it must be a number from $3 to $4"
+	fi
+}
+
+# --- The state directory ---
+#
+# The marker says that the directory is this script's, and whether it made it.
+# The file "nodes" has a line of NAME PORT for each node. The file "founded" says
+# that core1 has created the cluster; until then "nodes" is only a plan.
+
+claim_dir() {
+	[ ! -f "$marker" ] || return 0
+	local origin=found
+	if [ ! -e "$dir" ]; then
+		mkdir -p "$dir" || die "cannot create $dir; set RAMDUR_DIR to a place that you can write to"
+		origin=created
+	elif [ ! -d "$dir" ] || [ -n "$(ls -A "$dir")" ]; then
+		die "$dir holds something that this script did not make; set RAMDUR_DIR to a new or empty directory"
+	fi
+	echo "$origin" >"$marker"
+}
+
+# Processes carry a tag of their directory in their name, by which is_running
+# tells them from whatever has their PID later.
+read_tag() { tag=cluster-$(cd "$dir" && pwd -P | cksum | cut -d' ' -f1); }
+
+need_cluster() {
+	if [ ! -f "$marker" ] || [ ! -f "$dir/founded" ]; then
+		die "there is no cluster in $dir; start one with '$0 up'"
+	fi
+	read_tag
+}
+
+lock() {
+	local holder deadline=$((SECONDS + lock_seconds))
+	until ln -s "$$" "$dir/lock" 2>/dev/null; do
+		[ -w "$dir" ] || die "cannot write to $dir"
+		[ "$SECONDS" -lt "$deadline" ] || die "another cluster.sh is still at work in $dir; if none is, remove $dir/lock"
+		holder=$(readlink "$dir/lock") || holder=
+		case $(command_of "$holder") in
+		*"${0##*/}"*) sleep 0.1 ;;
+		*) [ "$(readlink "$dir/lock")" != "$holder" ] || rm -f "$dir/lock" ;;
+		esac
+	done
+	locked=yes
+}
+
+unlock() {
+	[ -z "$locked" ] || rm -f "$dir/lock"
+	locked=
+}
+
+# names [ROLE] lists nodes. Only well-formed names are listed, since they become paths.
+names() {
+	[ ! -f "$dir/nodes" ] || awk -v role="${1:-core|vnode|cache}" '$1 ~ "^(" role ")[0-9]+$" { print $1 }' "$dir/nodes"
+}
+
+port_of() { awk -v name="$1" '$1 == name { print $2 }' "$dir/nodes"; }
+
+# addrs NAME... prints addresses with commas between.
+addrs() {
+	local name list=
+	for name in "$@"; do
+		list=${list:+$list,}$host:$(port_of "$name")
+	done
+	printf '%s\n' "$list"
+}
+
+need_node() {
+	need_cluster
+	local name
+	for name in $(names); do
+		[ "$name" != "$1" ] || return 0
+	done
+	bad_usage "no node is named '$1'; there are $(names | xargs)"
+}
+
+# --- Processes ---
+
+command_of() {
+	case $1 in '' | *[!0-9]*) return 0 ;; esac
+	if [ -r /proc/self/cmdline ]; then
+		tr '\0' ' ' 2>/dev/null <"/proc/$1/cmdline" || true
+	else
+		ps -ww -o command= -p "$1" || true
+	fi
+}
+
+pid_of() { cat "$dir/$1.pid" 2>/dev/null || true; }
+
+is_running() {
+	case $(command_of "$(pid_of "$1")") in
+	*"@$tag --name $1 "*) return 0 ;;
+	*) return 1 ;;
+	esac
+}
+
+# running [ROLE] lists the nodes that run.
+running() {
+	local name
+	for name in $(names "${1:-}"); do
+		if is_running "$name"; then echo "$name"; fi
+	done
+}
+
+port_in_use() { (exec 3<>"/dev/tcp/$host/$1") 2>/dev/null; }
+
+# Checking first keeps nodes from joining another cluster that has these ports.
+need_port() {
+	local port advice="stop what is listening there"
+	port=$(port_of "$1")
+	[ -f "$dir/founded" ] || advice="$advice, or set RAMDUR_BASE_PORT"
+	if port_in_use "$port"; then
+		die "port $port, for $1, is in use; $advice"
+	fi
+}
+
+launch() {
+	local name=$1 program=vnode other join=() pid
+	local flags=(--name "$name" --listen "$(addrs "$name")")
+	for other in $(names core); do
+		[ "$other" = "$name" ] || join+=("$other")
+	done
+	if [ -f "$dir/founded" ] && [ ${#join[@]} -gt 0 ]; then
+		flags+=(--join "$(addrs "${join[@]}")")
+	fi
+	case $name in
+	core*) program=coreserver flags+=(--data-dir "$dir/$name") ;;
+	cache*) flags+=(--cache-only) ;;
+	esac
+
+	# With a process group of its own, the node outlives the terminal and its Ctrl-C.
+	set -m
+	(
+		trap '' HUP
+		exec -a "$program@$tag" "$bin/$program" "${flags[@]}"
+	) </dev/null >>"$dir/$name.log" 2>&1 &
+	pid=$!
+	set +m
+	disown "$pid" 2>/dev/null || true
+	echo "$pid" >"$dir/$name.pid"
+	launched="$launched $name"
+	until is_running "$name"; do
+		kill -0 "$pid" 2>/dev/null || die_with_log "$name"
+		sleep 0.02
+	done
+}
+
+die_with_log() {
+	say "cluster.sh: $1 has exited. The end of $dir/$1.log:"
+	tail -n 5 "$dir/$1.log" >&2
+	exit 1
+}
+
+# await CHECK NAME... repeats a check until it succeeds, while the nodes run.
+await() {
+	local check=$1 name problem deadline=$((SECONDS + start_seconds))
+	shift
+	until problem=$("$check" "$@" 2>&1); do
+		for name in "$@"; do
+			is_running "$name" || die_with_log "$name"
+		done
+		[ "$SECONDS" -lt "$deadline" ] || die "gave up after $start_seconds s; see the logs in $dir. $problem"
+		sleep 0.05
+	done
+}
+
+serving() {
+	local IFS=,
+	"$bin/durclient" --addr "$(addrs "$@")" --timeout 2s status --wait "$*" >/dev/null
+}
+
+listening() { port_in_use "$(port_of "$1")"; }
+
+has_majority() { [ $((2 * $(running core | wc -l))) -gt $(($(names core | wc -l))) ]; }
+
+# end SIGNAL NAME... signals nodes together, and waits until they have exited.
+end() {
+	local signal=$1 name signalled='' deadline=$((SECONDS + stop_seconds))
+	shift
+	for name in "$@"; do
+		if is_running "$name"; then
+			kill "-$signal" "$(pid_of "$name")" 2>/dev/null || true
+			signalled="$signalled $name"
+		fi
+	done
+	for name in $signalled; do
+		while is_running "$name"; do
+			if [ "$SECONDS" -ge "$deadline" ]; then
+				[ "$signal" != KILL ] || die "$name (PID $(pid_of "$name")) does not exit"
+				say "$name has not stopped in $stop_seconds s; killing it"
+				end KILL "$name"
+			fi
+			sleep 0.05
+		done
+		# A dying process loses its name a moment before its sockets.
+		while listening "$name" && [ "$SECONDS" -lt "$deadline" ]; do sleep 0.05; done
+	done
+	for name in "$@"; do rm -f "$dir/$name.pid"; done
+}
+
+# A verb that fails takes back the processes that it started, and the node that it added.
+finish() {
+	local status=$?
+	trap '' INT TERM HUP
+	if [ "$status" != 0 ]; then
+		# shellcheck disable=SC2086 # names have no spaces
+		end KILL $launched
+		if [ -n "$added" ]; then
+			grep -v "^$added " "$dir/nodes" >"$dir/nodes.new" && mv "$dir/nodes.new" "$dir/nodes"
+		fi
+	fi
+	unlock
+	exit "$status"
+}
+
+build() {
+	command -v go >/dev/null || die "go is not on the PATH; install Go from https://go.dev/dl/"
+	say "Building into $bin"
+	(cd "$root" && go build -o "$bin/" ./cmd/coreserver ./cmd/vnode ./cmd/durclient) >&2 || die "the build failed, so nothing was started"
+}
+
+need_commands() { [[ -x $bin/coreserver && -x $bin/vnode && -x $bin/durclient ]] || build; }
+
+# --- Verbs ---
+
+# plan CORES VNODES gives the vnodes the first ports, so that the base port is one.
+plan() {
+	local i port=${RAMDUR_BASE_PORT:-7400}
+	for ((i = 1; i <= $2; i++, port += ports_per_node)); do echo "vnode$i $port"; done
+	for ((i = 1; i <= $1; i++, port += ports_per_node)); do echo "core$i $port"; done
+}
+
+# try_transaction commits through one node and reads through another.
+try_transaction() {
+	local writer=$1 reader=${2:-$1} key="cluster.sh/check/$$.$RANDOM" value="written through $1" got
+	local via=("$bin/durclient" --direct --timeout 30s --addr)
+	printf 'absent %s\nput %s "%s"\n' "$key" "$key" "$value" | "${via[@]}" "$(addrs "$writer")" txn || die "cannot commit through $writer"
+	got=$("${via[@]}" "$(addrs "$reader")" get "$key") || got=
+	"${via[@]}" "$(addrs "$writer")" del "$key" || die "cannot remove the key $key through $writer"
+	[ "$got" = "$value" ] || die "$reader did not return what was committed through $writer"
+	say "Committed a key through $writer, read it through $reader, and removed it."
+}
+
+print_next_steps() {
+	local first client=$bin/durclient
+	first=$(addrs "$1")
+	printf -v client %q "${client#"$PWD"/}"
+	say "
+The cluster is up, with its data and logs in $dir. Next:
+"
+	if [ "$first" != "${callers_addr:-$host:7400}" ]; then say "  export RAMDUR_ADDR=$first"; fi
+	say "  $client put greeting hello
+  $client get greeting
+  $client shell
+  $client bench --prefix bench/
+  $(printf %q "$0") down"
+}
+
+# shellcheck disable=SC2046 # names have no spaces
+verb_up() {
+	local cores='' vnodes='' name stopped=''
+	while [ $# -gt 0 ]; do
+		case $1 in
+		--cores=* | --vnodes=*) set -- "${1%%=*}" "${1#*=}" "${@:2}" ;;
+		esac
+		case $1 in
+		--cores) cores=${2:-} && check_number "$1" "$cores" 1 15 ;;
+		--vnodes) vnodes=${2:-} && check_number "$1" "$vnodes" 0 64 ;;
+		*) bad_usage "up takes --cores N and --vnodes N, not '$1'" ;;
+		esac
+		shift 2
+	done
+	check_number RAMDUR_BASE_PORT "${RAMDUR_BASE_PORT:-7400}" 1 $((65536 - ports_per_node * (${cores:-3} + ${vnodes:-3})))
+	claim_dir
+	lock
+	read_tag
+	build
+
+	if [ ! -f "$dir/founded" ]; then
+		end KILL core1
+		plan "${cores:-3}" "${vnodes:-3}" >"$dir/nodes"
+	else
+		say "Bringing back the cluster in $dir"
+		if [ -n "$cores$vnodes" ]; then say "It keeps the nodes that it has; --cores and --vnodes are for a new cluster."; fi
+	fi
+	for name in $(names); do is_running "$name" || need_port "$name"; done
+	if [ ! -f "$dir/founded" ]; then
+		launch core1
+		await serving core1
+		: >"$dir/founded"
+	fi
+	for name in $(names core) $(names 'vnode|cache'); do is_running "$name" || stopped="$stopped $name"; done
+	for name in $stopped; do launch "$name"; done
+	await serving $(names)
+
+	try_transaction $(names 'vnode|cache') $(names core)
+	"$bin/durclient" --addr "$(addrs $(names))" status
+	print_next_steps $(names)
+}
+
+verb_add() {
+	local role=$1 number port
+	need_cluster
+	lock
+	has_majority || die "most cores are not running; start them with '$0 up'"
+	need_commands
+	number=$(names "$role" | awk -v role="$role" '{ n = substr($1, length(role) + 1) + 0; if (n > most) most = n } END { print most + 1 }')
+	port=$(awk -v step="$ports_per_node" '$2 > most { most = $2 } END { print most + step }' "$dir/nodes")
+	while port_in_use "$port"; do port=$((port + ports_per_node)); done
+	[ $((port + ports_per_node)) -le 65536 ] || die "there is no port left above those of the cluster"
+	added=$role$number
+	echo "$added $port" >>"$dir/nodes"
+	launch "$added"
+	await serving "$added"
+	say "$added serves at $host:$port"
+	echo "$added"
+}
+
+verb_start() {
+	need_node "$1"
+	lock
+	if is_running "$1"; then
+		say "$1 is already running"
+		return
+	fi
+	need_commands
+	need_port "$1"
+	launch "$1"
+	if has_majority; then
+		await serving "$1"
+		say "$1 serves at $(addrs "$1")"
+	else
+		await listening "$1"
+		say "$1 has started, and will serve once most cores are running"
+	fi
+}
+
+# verb_end SIGNAL NAME
+verb_end() {
+	need_node "$2"
+	lock
+	local outcome="is not running"
+	if is_running "$2"; then outcome="has exited"; fi
+	end "$1" "$2"
+	say "$2 $outcome"
+}
+
+verb_addr() {
+	case ${2:-} in
+	'' | redis | http) need_node "$1" ;;
+	*) bad_usage "addr takes redis or http after the name, not '$2'" ;;
+	esac
+	[ -z "${2:-}" ] || die "$1 has no $2 listener; it serves only RAM-DUR's own protocol, at $(addrs "$1")"
+	addrs "$1"
+}
+
+verb_status() {
+	case ${1:---json} in --json) ;; *) bad_usage "status takes --json, not '$1'" ;; esac
+	need_cluster
+	local name up=()
+	for name in $(names); do
+		if is_running "$name"; then
+			up+=("$name")
+		else
+			say "$name is not running"
+		fi
+	done
+	[ ${#up[@]} -gt 0 ] || die "the cluster is down; bring it back with '$0 up'"
+	need_commands
+	"$bin/durclient" --addr "$(addrs "${up[@]}")" status "$@"
+}
+
+# shellcheck disable=SC2046 # names have no spaces
+stop_all() {
+	lock
+	read_tag
+	end "$1" $(names 'vnode|cache')
+	end "$1" $(names core)
+}
+
+verb_down() {
+	if [ -f "$marker" ]; then
+		stop_all TERM
+		say "The cluster is down. Its data stays in $dir; '$0 up' brings it back."
+	else
+		say "There is no cluster in $dir."
+	fi
+}
+
+verb_destroy() {
+	if [ ! -f "$marker" ]; then
+		[ ! -e "$dir" ] || [ -z "$(ls -A "$dir")" ] || die "$dir was not made by this script, so nothing was removed; check RAMDUR_DIR"
+		say "There is no cluster in $dir."
+		return
+	fi
+	stop_all KILL
+	local name origin
+	for name in $(names core); do rm -rf "${dir:?}/$name"; done
+	rm -f "$dir"/{core,vnode,cache}{[0-9],[0-9][0-9],[0-9][0-9][0-9]}.{log,pid} "$dir/founded" "$dir/nodes" "$dir/nodes.new"
+	unlock
+	if [ "$(ls -A "$dir")" != "${marker##*/}" ]; then
+		say "Removed the cluster. $dir stays, since it holds other files."
+		return
+	fi
+	origin=$(cat "$marker")
+	rm "$marker"
+	[ "$origin" != created ] || rmdir "$dir"
+	say "Removed the cluster in $dir."
+}
+
+# arguments GIVEN LEAST MOST FORM
+arguments() { (($1 >= $2 && $1 <= $3)) || bad_usage "write $0 $4"; }
+
+main() {
+	local self=${BASH_SOURCE[0]} verb=${1:-}
+	while [ -L "$self" ]; do self=$(cd "$(dirname "$self")" && absolute "$(readlink "$self")"); done
+	root=$(cd "$(dirname "$self")/.." && pwd)
+	dir=$(absolute "${RAMDUR_DIR:-$root/.cluster}")
+	bin=$(absolute "${RAMDUR_BIN:-$root/bin}")
+	marker=$dir/.ramdur-cluster
+	callers_addr=${RAMDUR_ADDR:-} tag='' locked='' launched='' added=''
+	# The servers read every flag from the environment too. Most, like
+	# RAMDUR_MAX_MEMORY, are the user's to set; these would change who a node is.
+	unset RAMDUR_ADDR RAMDUR_JOIN RAMDUR_ADVERTISE RAMDUR_CACHE_ONLY
+	trap finish EXIT
+	trap 'exit 130' INT TERM HUP
+
+	[ $# = 0 ] || shift
+	case $verb in
+	up) verb_up "$@" ;;
+	add-vnode | add-cache) arguments $# 0 0 "$verb" && verb_add "${verb#add-}" ;;
+	start) arguments $# 1 1 "start NAME" && verb_start "$1" ;;
+	stop) arguments $# 1 1 "stop NAME" && verb_end TERM "$1" ;;
+	kill) arguments $# 1 1 "kill NAME" && verb_end KILL "$1" ;;
+	addr) arguments $# 1 2 "addr NAME [redis|http]" && verb_addr "$@" ;;
+	status) arguments $# 0 1 "status [--json]" && verb_status "$@" ;;
+	down) arguments $# 0 0 down && verb_down ;;
+	destroy) arguments $# 0 0 destroy && verb_destroy ;;
+	help | -h | --help) usage ;;
+	'') usage >&2 && exit 2 ;;
+	*) bad_usage "unknown verb '$verb'" ;;
+	esac
+}
+
+main "$@"
