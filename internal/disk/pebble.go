@@ -3,6 +3,7 @@ package disk
 import (
 	"errors"
 	"fmt"
+	"io"
 	"log/slog"
 
 	"github.com/cockroachdb/pebble/v2"
@@ -33,7 +34,9 @@ func Corruptf(format string, args ...any) error {
 // If the store has a write-ahead log, each batch must be synced before the next
 // is committed; see checkWAL.
 func (g *Guard) OpenPebble(path string, access Access, opts *pebble.Options, log *slog.Logger) (*pebble.DB, error) {
-	opts.FS = g
+	if opts.FS = g; access == Inspect {
+		opts.FS = lockless{g}
+	}
 	opts.Logger = pebbleLogger{guard: g, log: log, path: path}
 	// Named, because opening upgrades for good, and checkWAL reads this format.
 	opts.FormatMajorVersion = pebble.FormatValueSeparation
@@ -63,15 +66,28 @@ func (g *Guard) OpenPebble(path string, access Access, opts *pebble.Options, log
 	return db, err
 }
 
-func readAll(db *pebble.DB) error {
+// lockless keeps Pebble from creating a lock file in a store that is only being
+// inspected. The directory's lock covers the stores.
+type lockless struct{ *Guard }
+
+func (lockless) Lock(string) (io.Closer, error) { return io.NopCloser(nil), nil }
+
+func readAll(db *pebble.DB) (err error) {
 	it, err := db.NewIter(nil)
 	if err != nil {
 		return err
 	}
+	defer func() {
+		// Pebble panics while reporting a blob file that it cannot open.
+		if cause := recover(); cause != nil {
+			err = fmt.Errorf("a blob file is missing, cut short or damaged (%v)", cause)
+		}
+		err = errors.Join(err, it.Close())
+	}()
 	for ok := it.First(); ok && err == nil; ok = it.Next() {
 		_, err = it.ValueAndErr()
 	}
-	return errors.Join(err, it.Close())
+	return err
 }
 
 type pebbleLogger struct {
