@@ -16,9 +16,9 @@ import (
 // are models.
 
 var (
-	simSeed  = flag.Uint64("sim.seed", 1, "the first seed of the simulation")
-	simSeeds = flag.Uint64("sim.seeds", 200, "how many seeds to simulate")
-	simTrace = flag.Bool("sim.trace", false, "print every event of the simulation")
+	simSeed  = flag.Uint64("seed", 1, "the first seed of the simulation")
+	simSeeds = flag.Uint64("seeds", 200, "how many seeds to simulate")
+	simTrace = flag.Bool("events", false, "print every event of the simulation")
 )
 
 // seedsForEveryEvent is how many seeds must be enough to meet each kind of event.
@@ -72,7 +72,7 @@ func TestOneSeedGivesOneTrace(t *testing.T) {
 func mustSimulate(t *testing.T, seed uint64) *world {
 	w := newWorld(seed)
 	if err := w.run(); err != nil {
-		replay := fmt.Sprintf("go test ./vnode -run '^TestSimulation$' -v -sim.seed=%d -sim.seeds=1 -sim.trace", seed)
+		replay := fmt.Sprintf("go test ./vnode -run '^TestSimulation$' -v -seed=%d -seeds=1 -events", seed)
 		t.Errorf("seed %d, at %v: %v\nreplay it with: %s", seed, w.now, err, replay)
 	}
 	return w
