@@ -21,7 +21,7 @@ const All = "all"
 const Tiny = "tiny"
 
 var (
-	tinyCoreFlags  = []string{"--history=2s", "--window=256KiB", "--log-retain=512KiB", "--owner-grace=1s", "--partitions=32"}
+	tinyCoreFlags  = []string{"--history=2s", "--window=128KiB", "--log-retain=128KiB", "--owner-grace=1s", "--partitions=32"}
 	tinyVnodeFlags = []string{"--max-memory=64MiB"}
 )
 

@@ -46,7 +46,7 @@ type run struct {
 // Run carries out a run, tells log how it goes, and leaves the results in cfg.Out.
 // If ctx ends early, what has been recorded is still checked.
 func Run(ctx context.Context, cfg Config, log io.Writer) (v verdict.Verdict, err error) {
-	r := &run{Config: cfg, log: log, progress: verdict.Check{Name: "progress"}}
+	r := &run{Config: cfg, log: log, progress: verdict.Check{Name: "progress", Summary: "the healed cluster was not shown to work"}}
 	if r.plan, err = cfg.plan(); err != nil {
 		return v, err
 	}
@@ -110,8 +110,9 @@ func (r *run) exercise(ctx context.Context) error {
 	if err := r.strike(ctx); err != nil {
 		return err
 	}
-	fmt.Fprintf(r.log, "%7.1fs healed, after %d transactions\n", r.meter.Now().Seconds(), r.meter.Total())
-	if r.requireProgress(ctx) {
+	fmt.Fprintf(r.log, "%7.1fs faults ended, after %d transactions\n", r.meter.Now().Seconds(), r.meter.Total())
+	// After a fault that was not undone, the cluster owes no progress.
+	if r.progress.Verdict() == verdict.Valid && r.requireProgress(ctx) {
 		// First the caches as the faults left them, before the final reads change them.
 		r.result.Checks = append(r.result.Checks, r.verify(ctx))
 		r.finish(ctx)

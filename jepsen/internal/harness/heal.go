@@ -44,7 +44,6 @@ func (r *run) requireProgress(ctx context.Context) bool {
 		}
 	}
 	if err != nil {
-		r.progress.Summary = "the healed cluster was not shown to work"
 		r.stalled(ctx, err)
 		return false
 	}

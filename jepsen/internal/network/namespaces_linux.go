@@ -193,8 +193,9 @@ func (k *namespaces) cut(flows []Flow) (lift func() (int64, error), err error) {
 			if !attached {
 				continue
 			}
-			listing, failure := ns.run(fmt.Sprintf("list table %[1]s\ndelete table %[1]s\n", table), "nft", "-f", "-")
-			err = errors.Join(err, failure)
+			listing, listErr := ns.run("", "nft", "list table "+table)
+			_, deleteErr := ns.run("", "nft", "delete table "+table)
+			err = errors.Join(err, listErr, deleteErr)
 			for _, match := range packetCounts.FindAllStringSubmatch(listing, -1) {
 				n, failure := strconv.ParseInt(match[1], 10, 64)
 				packets, err = packets+n, errors.Join(err, failure)

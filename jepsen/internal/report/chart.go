@@ -133,7 +133,7 @@ func (r *Run) throughput() chart {
 			peak = max(peak, count.of(&r.Intervals[i]))
 		}
 	}
-	rate := float64(peak) / r.Width.Seconds()
+	rate := float64(peak) / max(r.Width, 1).Seconds()
 	step := niceStep(rate / 5)
 	top := step * max(1, math.Ceil(rate/step))
 	c := chart{Title: "Transactions per second"}
