@@ -30,7 +30,7 @@ func protectNumbers(root *cobra.Command, args []string) []string {
 		case flag == nil || flag.NoOptDefVal != "":
 			flags = append(flags, arg)
 		case i+1 == len(args): // a flag without its value, for cobra to report
-			return args
+			return append(strings.Fields(cmd.CommandPath())[1:], arg)
 		default:
 			flags = append(flags, arg, args[i+1])
 			i++

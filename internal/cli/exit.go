@@ -4,9 +4,11 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"net"
 	"slices"
 	"strings"
 	"syscall"
+	"time"
 
 	"github.com/ramdur/ramdur/checkpoint"
 	"github.com/ramdur/ramdur/client"
@@ -21,6 +23,8 @@ const (
 	exitFailed  = 3 // and nothing was committed
 	exitUnknown = 4
 )
+
+const probeTimeout = 250 * time.Millisecond
 
 // exitError is an error whose exit code does not follow from its kind.
 type exitError struct {
@@ -72,24 +76,35 @@ func (a *app) explain(err error) string {
 	return message
 }
 
-// nobodyListens goes by the text, which is all that the client library passes on
-// of a network error.
-func nobodyListens(err error) bool {
-	return strings.Contains(err.Error(), syscall.ECONNREFUSED.Error())
+// nobodyListens reports whether every given address refuses connections. An error
+// alone cannot tell: it is that of the last node tried, which may be one dead core
+// among live ones.
+func (a *app) nobodyListens(err error) bool {
+	return strings.Contains(err.Error(), syscall.ECONNREFUSED.Error()) && !slices.ContainsFunc(a.addrs, func(addr string) bool {
+		conn, err := net.DialTimeout("tcp", addr, probeTimeout)
+		if err == nil {
+			_ = conn.Close() // nothing was sent
+		}
+		return !errors.Is(err, syscall.ECONNREFUSED)
+	})
+}
+
+func nobodyListensAdvice(addrs []string) string {
+	if slices.Equal(addrs, []string{defaultAddr}) {
+		return "Nothing is listening at " + defaultAddr + ", the default address. Start a cluster with `scripts/cluster.sh up` or\n" +
+			"`coreserver --data-dir DIR`, or name a running node with --addr or RAMDUR_ADDR."
+	}
+	return "Nothing is listening at " + strings.Join(addrs, " or ") + ". Start the cluster, or name a running node with --addr or RAMDUR_ADDR."
 }
 
 func (a *app) advise(err error) string {
-	refused := nobodyListens(err)
 	switch {
 	case errors.Is(err, client.ErrOutcomeUnknown):
 		return "The transaction took effect once or not at all, and still may. Read its keys before you run it again."
 	case exitCode(err) != exitFailed, errors.Is(err, context.Canceled):
 		return ""
-	case refused && slices.Equal(a.addrs, []string{defaultAddr}) && strings.Contains(err.Error(), defaultAddr):
-		return "Nothing is listening at " + defaultAddr + ", the default address. Start a cluster with `scripts/cluster.sh up` or\n" +
-			"`coreserver --data-dir DIR`, or name a running node with --addr or RAMDUR_ADDR."
-	case refused:
-		return "Nothing is listening there. Start that node, or name running ones with --addr or RAMDUR_ADDR."
+	case a.nobodyListens(err):
+		return nobodyListensAdvice(a.addrs)
 	case errors.Is(err, client.ErrConflict):
 		return "Another transaction changed what this one read. Nothing was written; run it again."
 	case errors.Is(err, client.ErrTooOld):
