@@ -77,13 +77,17 @@ func TestResolve(t *testing.T) {
 		{Write{}, 100, 0},
 		{Write{TTL: 5}, 100, 105},
 		{Write{Deadline: 200}, 100, 200},
-		{Write{Deadline: 1}, 100, 100},
+		{Write{Deadline: 100}, 100, 100},
 		{Write{TTL: MaxTTL}, math.MaxInt64 - 1, math.MaxInt64},
 	} {
 		got := c.write
 		if got.Resolve(c.now); got.Deadline != c.want || got.TTL != 0 {
 			t.Errorf("%+v at %d became %+v, want deadline %d", c.write, c.now, got, c.want)
 		}
+	}
+	late := Write{Key: []byte("k"), Value: []byte("v"), Deadline: 99}
+	if late.Resolve(100); !late.Delete || late.Value != nil || late.Deadline != 0 || string(late.Key) != "k" {
+		t.Errorf("a write past its deadline became %+v, want a delete", late)
 	}
 }
 

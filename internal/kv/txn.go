@@ -22,10 +22,14 @@ type Write struct {
 }
 
 // Resolve turns the write's expiry into a deadline, for a commit at log time now.
-// No deadline is in the past when it is set.
+// A write whose deadline has passed becomes a delete. So no deadline is in the past
+// when it is set, and rewriting a key with its own deadline cannot keep it alive.
 func (w *Write) Resolve(now Time) {
-	if w.TTL > 0 || w.Deadline > 0 {
-		w.TTL, w.Deadline = 0, max(w.Deadline, min(now, math.MaxInt64-Time(w.TTL)).Add(w.TTL))
+	switch {
+	case w.TTL > 0:
+		w.TTL, w.Deadline = 0, min(now, math.MaxInt64-Time(w.TTL)).Add(w.TTL)
+	case w.Deadline > 0 && w.Deadline < now:
+		*w = Write{Key: w.Key, Delete: true}
 	}
 }
 
