@@ -164,6 +164,9 @@ func (m *member) restartFrom(ctx context.Context, addr string) error {
 	if start.Position.Index <= m.replica.Applied().Index {
 		return fmt.Errorf("the core at %s is behind this node", addr)
 	}
+	if old := m.store.state.Load(); old != nil { // make room for a second window
+		old.fit(max(0, m.store.budget()-start.Config.Settings.WindowBytes))
+	}
 	window := func(load func([]byte) error) error {
 		return conn.ReceiveStream(streamTimeout, func(body *codec.Reader) error {
 			var records wire.Blob

@@ -44,6 +44,8 @@ type Conn struct {
 
 	net net.Conn
 	in  input
+	// replyBacklog is the unsent output past which a server's late answers are refused.
+	replyBacklog int
 
 	mu      sync.Mutex
 	out     *codec.Writer

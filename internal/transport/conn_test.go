@@ -169,6 +169,9 @@ func TestBudget(t *testing.T) {
 	if b.Give(25); !b.Take(4) || !b.Take(6) || b.Take(1) || b.Used() != 10 {
 		t.Errorf("%d of 10 are used", b.Used())
 	}
+	if b.Give(6); !b.Take(25) || b.Take(1) {
+		t.Error("a budget in use admits a large request too, and then no more")
+	}
 }
 
 // FuzzReceive compares the frames received, however the network cuts the input,

@@ -219,10 +219,10 @@ type Budget struct {
 	used  atomic.Int64
 }
 
-// Take reserves n, or reports that there is no room. An unused budget admits
-// any n, so that the largest request is slow rather than impossible.
+// Take reserves n, unless the limit has been reached. It may go past the limit by
+// that one request, so that small requests cannot starve a large one.
 func (b *Budget) Take(n int) bool {
-	if used := b.used.Add(int64(n)); used > b.Limit && used != int64(n) {
+	if b.used.Add(int64(n))-int64(n) >= b.Limit {
 		b.Give(n)
 		return false
 	}

@@ -56,7 +56,7 @@ type Responder struct {
 
 // Reply sends body or, to a peer that is not keeping up, a short error.
 func (r Responder) Reply(body codec.Encodable) {
-	if err := r.conn.Send(wire.OpReply, r.id, body); err != nil {
+	if err := r.conn.send(wire.OpReply, r.id, body, r.conn.replyBacklog, true); err != nil {
 		r.Fail(err)
 	}
 }
@@ -90,8 +90,8 @@ type Server struct {
 }
 
 // NewServer returns a server that introduces itself as self, and holds about
-// inputBytes of clients' large frames at a time. Register the handlers, then
-// attach it to a Listener.
+// inputBytes of clients' large frames at a time, and a quarter of that in answers
+// that one peer has not read. Register the handlers, then attach it to a Listener.
 func NewServer(self wire.Hello, inputBytes int64, log *slog.Logger) *Server {
 	ctx, cancel := context.WithCancel(context.Background())
 	s := &Server{self: self, log: log, largeFrames: Budget{Limit: inputBytes}, ctx: ctx, cancel: cancel, conns: map[*Conn]struct{}{}}
@@ -117,6 +117,7 @@ func (s *Server) HandlePerConn(op wire.Op, newHandler func() Handler) { s.handle
 
 func (s *Server) adopt(nc net.Conn) {
 	c := newConn(nc)
+	c.replyBacklog = int(min(backlogBytes, s.largeFrames.Limit/4))
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.ctx.Err() != nil || len(s.conns) >= maxConns {
