@@ -16,9 +16,10 @@ import (
 )
 
 const (
-	// feedTimeout is how long a core may be silent, or of no use, before the
-	// follower turns to another.
+	// The follower turns to another core if one is silent for feedTimeout, or
+	// for lagTimeout has not brought it up to any read index.
 	feedTimeout = 5 * feedPeriod
+	lagTimeout  = 2 * time.Second
 	// shunPeriod is how long a leader that did not answer is reached through
 	// the core being followed.
 	shunPeriod = 5 * time.Second
@@ -50,13 +51,14 @@ type FollowerConfig struct {
 
 // Follower is a vnode's access to the log.
 type Follower struct {
-	cfg   FollowerConfig
-	cores *transport.Pool
+	cfg         FollowerConfig
+	cores, bulk *transport.Pool
 
 	leadership atomic.Pointer[Leadership]
 	source     atomic.Pointer[string] // the core being followed
 	shunned    atomic.Pointer[shun]
-	committed  atomic.Uint64 // the highest read index seen
+	// target is a read index that has not been reached yet, or 0.
+	target atomic.Uint64
 
 	// These belong to Follow.
 	next       uint64
@@ -70,7 +72,7 @@ type shun struct {
 
 // NewFollower returns a follower that is not yet following.
 func NewFollower(cfg FollowerConfig) *Follower {
-	f := &Follower{cfg: cfg, cores: transport.NewPool(cfg.Self)}
+	f := &Follower{cfg: cfg, cores: transport.NewPool(cfg.Self), bulk: transport.NewPool(cfg.Self)}
 	f.leadership.Store(new(Leadership))
 	f.source.Store(new(string))
 	f.shunned.Store(new(shun))
@@ -78,7 +80,10 @@ func NewFollower(cfg FollowerConfig) *Follower {
 }
 
 // Close ends the follower's connections.
-func (f *Follower) Close() { f.cores.Close() }
+func (f *Follower) Close() {
+	f.cores.Close()
+	f.bulk.Close()
+}
 
 // Leadership returns the leader according to the core being followed.
 func (f *Follower) Leadership() Leadership { return *f.leadership.Load() }
@@ -105,6 +110,7 @@ func (f *Follower) Follow(ctx context.Context, next uint64) error {
 		if f.next > before {
 			tried, result = nil, ErrNoCore
 			f.cores.Prune()
+			f.bulk.Prune()
 		}
 		if wire.CodeOf(err) == wire.CodeTooOld {
 			result = ErrBehind
@@ -147,7 +153,7 @@ func (f *Follower) stream(ctx context.Context, addr string) (fatal bool, err err
 	var batch wire.LogBatch
 	var entries []cluster.Entry
 	r := codec.NewReader(nil)
-	useful := time.Now()
+	useful, led := time.Now(), time.Now()
 	for {
 		if err := conn.Expect(wire.OpChunk, feedTimeout, &batch); err != nil {
 			return false, err
@@ -176,9 +182,14 @@ func (f *Follower) stream(ctx context.Context, addr string) (fatal bool, err err
 			f.keepInTouch()
 		}
 
-		if len(entries) > 0 || batch.Leader != 0 && f.next > f.committed.Load() {
+		if target := f.target.Load(); target != 0 && f.next > target {
+			f.target.Store(0)
 			useful = time.Now()
-		} else if time.Since(useful) > feedTimeout {
+		}
+		if batch.Leader != 0 {
+			led = time.Now()
+		}
+		if time.Since(useful) > lagTimeout || time.Since(led) > feedTimeout {
 			return false, errNoProgress
 		}
 		if f.cfg.PreferLeader && batch.Term > f.soughtTerm {
@@ -212,51 +223,51 @@ func (f *Follower) observe(addr string, now Leadership) {
 }
 
 // gateway returns the leader if it can be reached, and otherwise the core being
-// followed, which relays. It returns nil if there is neither.
-func (f *Follower) gateway() (peer *transport.Peer, direct bool) {
+// followed, which relays. It returns "" if there is neither.
+func (f *Follower) gateway() (addr string, direct bool) {
 	s := f.shunned.Load()
-	if addr := f.leaderAddr(); addr != "" && (s.term != f.Leadership().Term || time.Now().After(s.until)) {
-		if peer := f.cores.Peer(addr); peer.Connected() != nil {
-			return peer, true
-		}
+	if addr := f.leaderAddr(); addr != "" && (s.term != f.Leadership().Term || time.Now().After(s.until)) && f.cores.Peer(addr).Connected() != nil {
+		return addr, true
 	}
-	if addr := f.Source(); addr != "" {
-		return f.cores.Peer(addr), false
-	}
-	return nil, false
+	return f.Source(), false
 }
 
 // Propose sends payload towards the leader, and reports whether it could. It
 // never blocks.
 func (f *Follower) Propose(payload []byte) bool {
-	peer, _ := f.gateway()
-	return peer != nil && f.Leadership().Leader != 0 && peer.Post(wire.OpPropose, wire.Blob(payload))
+	pool := f.cores
+	if len(payload) > wire.BulkBytes {
+		pool = f.bulk
+	}
+	addr, _ := f.gateway()
+	return addr != "" && f.Leadership().Leader != 0 && pool.Peer(addr).Post(wire.OpPropose, wire.Blob(payload))
 }
 
 // ReadIndex returns an index that covers every entry committed before the call.
+// Call it at least every second: the answers show whether a core is worth following.
 func (f *Follower) ReadIndex(ctx context.Context) (uint64, error) {
 	term := f.Leadership().Term
-	peer, direct := f.gateway()
-	if peer == nil {
+	addr, direct := f.gateway()
+	if addr == "" {
 		return 0, errNoLeader
 	}
 	var index wire.Number
-	if err := peer.Call(ctx, readTimeout+feedPeriod, wire.OpReadIndex, wire.Empty{}, &index); err != nil {
+	if err := f.cores.Peer(addr).Call(ctx, readTimeout+feedPeriod, wire.OpReadIndex, wire.Empty{}, &index); err != nil {
 		if direct && errors.Is(err, transport.ErrTimeout) {
 			f.shunned.Store(&shun{term: term, until: time.Now().Add(shunPeriod)})
 		}
 		return 0, err
 	}
-	f.committed.Store(uint64(index))
+	f.target.CompareAndSwap(0, uint64(index))
 	return uint64(index), nil
 }
 
 // ChangeMembers has a core carry out the request; see Node.ChangeMembers.
 func (f *Follower) ChangeMembers(ctx context.Context, req *wire.MemberRequest) (roster wire.Roster, err error) {
-	peer, _ := f.gateway()
-	if peer == nil {
+	addr, _ := f.gateway()
+	if addr == "" {
 		return roster, errNoLeader
 	}
-	err = peer.Call(ctx, memberTimeout+time.Second, wire.OpMember, req, &roster)
+	err = f.cores.Peer(addr).Call(ctx, memberTimeout+time.Second, wire.OpMember, req, &roster)
 	return roster, err
 }

@@ -18,6 +18,7 @@ const (
 	memberTimeout = 3 * time.Second
 	// promoteLag is how many entries a learner may be behind and count as caught up.
 	promoteLag = 64
+	stuckTicks = int(2 * time.Second / tickPeriod)
 )
 
 func confState(members *cluster.Membership) *pb.ConfState {
@@ -125,6 +126,28 @@ func (n *Node) HandOver(ctx context.Context) error {
 	}
 	_, err := n.ChangeMembers(ctx, &wire.MemberRequest{Action: wire.MemberLead})
 	return err
+}
+
+// stall counts the ticks for which a leader has applied nothing of what is committed.
+type stall struct {
+	applied uint64
+	ticks   int
+}
+
+// yieldIfStuck hands over the leadership of a core whose disk has hung. Heartbeats
+// do not wait for the disk, so the others would never unseat it.
+func (n *Node) yieldIfStuck(s *stall) {
+	applied := n.raft.BasicStatus().Applied
+	if !n.IsLeader() || applied >= n.commit || applied != s.applied {
+		*s = stall{applied: applied}
+		return
+	}
+	if s.ticks++; s.ticks >= stuckTicks && n.successor() != 0 {
+		if s.ticks == stuckTicks {
+			n.cfg.Logger.Warn("the disk is not keeping up; handing over the leadership")
+		}
+		n.raft.TransferLeader(uint64(n.successor()))
+	}
 }
 
 // successor returns the responsive voter with the most of the log, or 0.

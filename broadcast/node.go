@@ -92,13 +92,14 @@ type Leadership struct {
 // steps Raft and pumps out the effects. None of those blocks. Writing the log
 // and applying it each have a goroutine and a queue.
 type Node struct {
-	cfg    Config
-	log    *Log
-	peers  *transport.Pool // Raft's messages only, so that nothing delays a heartbeat
-	relay  *transport.Pool
-	ctx    context.Context
-	cancel context.CancelFunc
-	wg     sync.WaitGroup
+	cfg Config
+	log *Log
+	// Entries travel on appends and proposals on relay, so that neither can delay
+	// a heartbeat or a vote on peers.
+	peers, appends, relay *transport.Pool
+	ctx                   context.Context
+	cancel                context.CancelFunc
+	wg                    sync.WaitGroup
 
 	leadership atomic.Pointer[Leadership]
 	// deliverable is the last entry that is committed and in the local log.
@@ -129,7 +130,7 @@ type Node struct {
 func NewNode(cfg Config) (*Node, error) {
 	self, at := cfg.Server.Self(), &cfg.Applied.Position
 	n := &Node{
-		cfg: cfg, log: cfg.Log, peers: transport.NewPool(self), relay: transport.NewPool(self),
+		cfg: cfg, log: cfg.Log, peers: transport.NewPool(self), appends: transport.NewPool(self), relay: transport.NewPool(self),
 		members: cfg.Applied.Config.Members, changed: make(chan struct{}),
 		contacts: map[cluster.CoreID]*contact{}, feeds: map[chan struct{}]struct{}{},
 		clock: logClock{wall: cfg.Clock}, reads: newReadRounds(), toSave: newWorkQueue(), toApply: newWorkQueue(),
@@ -179,6 +180,7 @@ func (n *Node) Start() {
 func (n *Node) Close() {
 	n.cancel()
 	n.peers.Close()
+	n.appends.Close()
 	n.relay.Close()
 }
 
@@ -199,6 +201,7 @@ func (n *Node) IsLeader() bool { return n.Leadership().Leader == n.cfg.ID }
 func (n *Node) tickLoop() error {
 	ticker := time.NewTicker(tickPeriod)
 	defer ticker.Stop()
+	var stall stall
 	for ticks := 1; ; ticks++ {
 		select {
 		case <-n.ctx.Done():
@@ -211,9 +214,11 @@ func (n *Node) tickLoop() error {
 			n.expireRead()
 			n.keepInTouch()
 			n.promoteLearner()
+			n.yieldIfStuck(&stall)
 		})
 		if ticks%1000 == 0 {
 			n.peers.Prune()
+			n.appends.Prune()
 			n.relay.Prune()
 		}
 	}

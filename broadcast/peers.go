@@ -48,16 +48,20 @@ func (n *Node) keepInTouch() {
 	for _, core := range n.members.Cores {
 		if addr := n.addrOf(core.ID); addr != "" && core.ID != n.cfg.ID {
 			n.peers.Peer(addr).Connected()
+			n.appends.Peer(addr).Connected()
 			n.relay.Peer(addr).Connected()
 		}
 	}
 }
 
 func (n *Node) send(m *pb.Message) {
-	addr := n.addrOf(cluster.CoreID(m.GetTo()))
+	addr, pool := n.addrOf(cluster.CoreID(m.GetTo())), n.peers
+	if m.GetType() == pb.MsgApp {
+		pool = n.appends
+	}
 	if m.GetType() == pb.MsgSnap {
 		n.startTransfer(addr, m)
-	} else if addr == "" || !n.peers.Peer(addr).Post(wire.OpRaft, (*message)(m)) {
+	} else if addr == "" || !pool.Peer(addr).Post(wire.OpRaft, (*message)(m)) {
 		n.raft.ReportUnreachable(m.GetTo())
 	}
 }

@@ -11,19 +11,11 @@ import (
 
 	"github.com/ramdur/ramdur/internal/kv"
 	"github.com/ramdur/ramdur/internal/transport"
-	"github.com/ramdur/ramdur/internal/units"
 	"github.com/ramdur/ramdur/internal/wire"
 )
 
-const (
-	// commitTimeout is a little longer than a node waits for a verdict. A large
-	// transaction gets a second more for every slowLinkBytes.
-	commitTimeout = 3500 * time.Millisecond
-	slowLinkBytes = 2 * units.MiB
-	// A transaction above bulkBytes takes a connection of its own, so that it
-	// holds up no reads.
-	bulkBytes = 128 * units.KiB
-)
+// commitTimeout is a little longer than a node waits for a verdict.
+const commitTimeout = 3500 * time.Millisecond
 
 func (tx *Tx) commit() error {
 	if tx.ended {
@@ -81,11 +73,11 @@ func (tx *Tx) build() *kv.Txn {
 // TooOld from here means that no copy took effect.
 func (tx *Tx) decide(txn *kv.Txn) (verdict kv.Verdict, err error) {
 	size := tx.bytes + 16*tx.keys
-	timeout := commitTimeout + time.Duration(size/slowLinkBytes)*time.Second
+	timeout := commitTimeout + wire.Allowance(size)
 	mayBeInLog := false
 	for retry := (retrier{tx: tx}); ; {
 		peer := tx.pickNode().peer
-		if size > bulkBytes {
+		if size > wire.BulkBytes {
 			peer = tx.session.bulk.Peer(tx.node.addr)
 		}
 		err := peer.Call(tx.ctx, timeout, wire.OpCommit, txn, &verdict)

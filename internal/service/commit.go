@@ -15,7 +15,7 @@ import (
 const (
 	// A commit is proposed again when the leader changes, and after resendAfter
 	// in case it was lost some other way. After commitTimeout its client is
-	// told to try another node.
+	// told to try another node. Both allow more for a large commit.
 	resendAfter   = time.Second
 	commitTimeout = 3 * time.Second
 	sweepPeriod   = 25 * time.Millisecond
@@ -106,10 +106,10 @@ func (c *committer) submit(id kv.TxnID, encoded []byte, client commitClient) err
 	if !c.budget.Take(charge) {
 		return wire.Errorf(wire.CodeOverloaded, "%s has too many commits in progress", c.service.name)
 	}
-	now := time.Now()
+	arrival := time.Now().Add(wire.Allowance(len(encoded)))
 	p := &pendingCommit{
 		payload: replica.TxnPayload(encoded), charge: charge, client: client,
-		deadline: now.Add(commitTimeout), resendAt: now.Add(resendAfter), copies: 1,
+		deadline: arrival.Add(commitTimeout), resendAt: arrival.Add(resendAfter), copies: 1,
 	}
 	c.mu.Lock()
 	if earlier := c.pending[id]; earlier != nil {
@@ -204,7 +204,7 @@ func (c *committer) sweep(all bool) (again []*pendingCommit) {
 			c.giveUp(id, p, "the commit has not come back through the log in time")
 		case all || now.After(p.resendAt):
 			p.copies++
-			p.resendAt = now.Add(resendAfter)
+			p.resendAt = now.Add(resendAfter + wire.Allowance(len(p.payload)))
 			again = append(again, p)
 		}
 	}

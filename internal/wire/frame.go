@@ -13,6 +13,7 @@ package wire
 
 import (
 	"encoding/binary"
+	"time"
 
 	"github.com/ramdur/ramdur/internal/codec"
 	"github.com/ramdur/ramdur/internal/units"
@@ -32,6 +33,14 @@ const (
 	// ChunkBytes is the size past which a stream starts a new frame.
 	ChunkBytes = 256 * units.KiB
 )
+
+// BulkBytes is the size from which a request takes a connection of its own, so
+// that it holds up no small ones.
+const BulkBytes = 128 * units.KiB
+
+// Allowance is what a timeout grows by for a request of the given size: the time
+// that it takes on a slow link.
+func Allowance(size int) time.Duration { return time.Duration(size) * time.Second / (2 * units.MiB) }
 
 // Op says what a frame holds.
 type Op uint8
