@@ -37,6 +37,7 @@ type retrier struct {
 	failures int
 	since    time.Time
 	last     error
+	answered bool // last came from a node
 }
 
 // after takes the error of an attempt. It returns nil, after a pause, if another
@@ -49,8 +50,12 @@ func (r *retrier) after(err error) error {
 		}
 		return fmt.Errorf("%w (%w)", r.last, ended)
 	}
-	r.last = fmt.Errorf("%w: %s", kindOf(err), err.Error())
-	switch code := wire.CodeOf(err); {
+	// What a node said explains more than that another is down.
+	code := wire.CodeOf(err)
+	if code != 0 || !r.answered {
+		r.last, r.answered = fmt.Errorf("%w: %s", kindOf(err), err.Error()), code != 0
+	}
+	switch {
 	case db.ctx.Err() != nil:
 		return ErrClosed
 	case db.session.Load() != tx.session:

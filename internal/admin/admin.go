@@ -40,12 +40,20 @@ func (c Cluster) ask(ctx context.Context, op wire.Op, request codec.Encodable, r
 			if ctx.Err() != nil && last != nil {
 				return fmt.Errorf("%w (%w)", last, ctx.Err())
 			}
-			last, hopeless = err, hopeless && transport.Hopeless(err)
+			last, hopeless = moreTelling(last, err), hopeless && transport.Hopeless(err)
 		}
 		if hopeless || !pause(ctx) {
 			return last
 		}
 	}
+}
+
+// moreTelling returns the later error, unless only the earlier one is a node's answer.
+func moreTelling(earlier, later error) error {
+	if wire.CodeOf(earlier) != 0 && wire.CodeOf(later) == 0 {
+		return earlier
+	}
+	return later
 }
 
 // pause reports whether ctx is still live after a short wait.

@@ -74,10 +74,11 @@ func (c Cluster) openBackup(ctx context.Context, opts BackupOptions) (*backupStr
 			addrs = append(addrs, leader.Addr)
 		}
 	}
-	err := errors.New("no core has an address yet")
+	last := errors.New("no core has an address yet")
 	for {
 		refused := 0
 		for _, addr := range addrs {
+			var err error
 			stream := new(backupStream)
 			if stream.conn, err = transport.OpenStream(ctx, addr, wire.Hello{}, wire.OpBackup, &wire.BackupRequest{Stale: opts.Stale, Range: opts.Range}); err == nil {
 				if err = stream.next(attemptTimeout); err == nil {
@@ -85,12 +86,12 @@ func (c Cluster) openBackup(ctx context.Context, opts BackupOptions) (*backupStr
 				}
 				stream.conn.Close()
 			}
-			if wire.CodeOf(err) == wire.CodeRefused || transport.Hopeless(err) {
+			if last = moreTelling(last, err); wire.CodeOf(err) == wire.CodeRefused || transport.Hopeless(err) {
 				refused++
 			}
 		}
 		if refused == len(addrs) || !pause(starting) {
-			return nil, fmt.Errorf("no core can supply a backup: %w", err)
+			return nil, fmt.Errorf("no core can supply a backup: %w", last)
 		}
 	}
 }

@@ -1,6 +1,7 @@
 package core
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -126,7 +127,7 @@ func (c *Core) noticeStranger(peer wire.Hello) {
 	if peer.Role == cluster.RoleCore && applied.Config != nil && applied.Version == 0 &&
 		applied.Config.Members.LastID == 1 && !c.storage.dir.Identity.Restored {
 		c.fail(fmt.Errorf("%s at %s expects a core of its cluster at this address, but %s holds a new, empty cluster. If this core's disk was wiped, "+
-			"it cannot resume under its old ID: run `durclient member remove %s`, empty the directory, and start it with --join %s",
-			peer.Name, peer.Addr, c.cfg.DataDir, c.Name(), peer.Addr))
+			"it cannot resume under its old ID: run `durclient member remove %s` for the core that was at %s, empty the directory, and start it with --join %s",
+			peer.Name, peer.Addr, c.cfg.DataDir, cmp.Or(c.cfg.Name, "NAME"), c.Addr(), peer.Addr))
 	}
 }
