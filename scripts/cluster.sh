@@ -92,7 +92,7 @@ lock() {
 		[ "$SECONDS" -lt "$deadline" ] || die "another cluster.sh is still at work in $dir; if none is, remove $dir/lock"
 		holder=$(readlink "$dir/lock") || holder=
 		case $(command_of "$holder") in
-		*"${0##*/}"*) sleep 0.1 ;;
+		*cluster.sh* | *"${0##*/}"*) sleep 0.1 ;;
 		*) [ "$(readlink "$dir/lock")" != "$holder" ] || rm -f "$dir/lock" ;;
 		esac
 	done
@@ -313,17 +313,18 @@ The cluster is up, with its data and logs in $dir. Next:
 
 # shellcheck disable=SC2046 # names have no spaces
 verb_up() {
-	local cores='' vnodes='' name stopped=''
+	local cores='' vnodes='' flag value name
 	while [ $# -gt 0 ]; do
 		case $1 in
-		--cores=* | --vnodes=*) set -- "${1%%=*}" "${1#*=}" "${@:2}" ;;
-		esac
-		case $1 in
-		--cores) cores=${2:-} && check_number "$1" "$cores" 1 15 ;;
-		--vnodes) vnodes=${2:-} && check_number "$1" "$vnodes" 0 64 ;;
+		--cores=* | --vnodes=*) flag=${1%%=*} value=${1#*=} ;;
+		--cores | --vnodes) flag=$1 value=${2:-} && shift ;;
 		*) bad_usage "up takes --cores N and --vnodes N, not '$1'" ;;
 		esac
-		shift 2
+		case $flag in
+		--cores) cores=$value && check_number "$flag" "$value" 1 15 ;;
+		--vnodes) vnodes=$value && check_number "$flag" "$value" 0 64 ;;
+		esac
+		shift
 	done
 	check_number RAMDUR_BASE_PORT "${RAMDUR_BASE_PORT:-7400}" 1 $((65536 - ports_per_node * (${cores:-3} + ${vnodes:-3})))
 	claim_dir
@@ -344,8 +345,7 @@ verb_up() {
 		await serving core1
 		: >"$dir/founded"
 	fi
-	for name in $(names core) $(names 'vnode|cache'); do is_running "$name" || stopped="$stopped $name"; done
-	for name in $stopped; do launch "$name"; done
+	for name in $(names core) $(names 'vnode|cache'); do is_running "$name" || launch "$name"; done
 	await serving $(names)
 
 	try_transaction $(names 'vnode|cache') $(names core)
