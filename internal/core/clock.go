@@ -85,7 +85,8 @@ func (s *sharedClock) now() time.Time {
 }
 
 // agreedTime returns own, unless most of the clocks are surely before it or most
-// are surely after it. now is the monotonic time at which own was read.
+// are surely after it; then it returns a time that most have surely reached.
+// now is the monotonic time at which own was read.
 func agreedTime(own, now time.Time, others map[cluster.CoreID]reading) time.Time {
 	var lows, highs [cluster.MaxCores + 1]int64
 	earliest, latest := append(lows[:0], own.UnixNano()), append(highs[:0], own.UnixNano())
@@ -97,5 +98,8 @@ func agreedTime(own, now time.Time, others map[cluster.CoreID]reading) time.Time
 	slices.Sort(latest)
 	// With an even number of clocks the earlier half prevails: late is safer.
 	middle := (len(earliest) - 1) / 2
-	return time.Unix(0, min(max(own.UnixNano(), earliest[middle]), latest[middle]))
+	if own.UnixNano() < earliest[middle] || own.UnixNano() > latest[middle] {
+		return time.Unix(0, earliest[middle])
+	}
+	return own
 }

@@ -87,7 +87,12 @@ func (s *Service) snapshot(ctx context.Context, when wire.When, arrived time.Dur
 		return 0, err
 	}
 	err := s.cfg.Replica.AwaitVersion(ctx, when.Version)
-	return s.cfg.Replica.Applied().Version, err
+	hasAll := s.freshness.proof.Load().covers(arrived, 0)
+	newest := s.cfg.Replica.Applied().Version
+	if err != nil && hasAll && newest < when.Version { // no other node would do better
+		err = wire.Errorf(wire.CodeInvalid, "there is no version %d: the newest is %d", when.Version, newest)
+	}
+	return newest, err
 }
 
 func (s *Service) awaitFresh(ctx context.Context, at, maxStale time.Duration) error {
