@@ -33,7 +33,7 @@ func (tx *Tx) Increment(key string, delta int64) (int64, error) {
 // Increment is [Tx.Increment] in a transaction of its own.
 func (db *DB) Increment(ctx context.Context, key string, delta int64) (sum int64, err error) {
 	// The key is known, so there is no need to collide once to find it out.
-	err = db.update(ctx, db.turns.acquire(ctx, kv.HashString(key)), func(tx *Tx) (err error) {
+	err = db.update(ctx, db.turns.acquire(ctx, kv.HashString(key), shortestLease), func(tx *Tx) (err error) {
 		sum, err = tx.Increment(key, delta)
 		return err
 	})

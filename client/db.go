@@ -21,6 +21,7 @@ import (
 	"slices"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/ramdur/ramdur/internal/cluster"
 )
@@ -111,7 +112,12 @@ func (db *DB) View(ctx context.Context, fn func(tx *Tx) error, opts ...TxOption)
 
 // Update runs fn in a transaction and commits it. On a conflict it runs fn again,
 // until ctx ends, so fn must have no effects outside the transaction. If fn returns
-// an error or panics, nothing is written.
+// an error or panics, nothing is written. If it outlasts the cluster's history four
+// times, the error is ErrTooOld.
+//
+// Goroutines of one DB that conflict on a key take turns, so a slow fn gets through
+// among fast ones. There is no such queue between DBs: against a key that another
+// process rewrites faster than fn runs, fn loses until that stops or ctx ends.
 //
 // Any error but ErrOutcomeUnknown means that nothing was written.
 //
@@ -125,6 +131,7 @@ func (db *DB) Update(ctx context.Context, fn func(tx *Tx) error, opts ...TxOptio
 func (db *DB) update(ctx context.Context, held *turn, fn func(tx *Tx) error, opts ...TxOption) error {
 	defer func() { db.turns.release(held) }()
 	for conflicts, tooOld := 0, 0; ; {
+		began := time.Now()
 		tx, err := db.Begin(ctx, opts...)
 		if err == nil {
 			err = tx.attempt(fn, conflicts == 0 && held == nil)
@@ -140,15 +147,14 @@ func (db *DB) update(ctx context.Context, held *turn, fn func(tx *Tx) error, opt
 		default:
 			return err
 		}
-		// Goroutines of this DB take turns at the key. Losing again means a
-		// writer elsewhere, which only time can get out of the way.
+		// Goroutines of this DB take turns at the key, each for as long as it has
+		// shown that it needs. Losing again means a writer elsewhere, which only
+		// time can get out of the way.
+		lease := max(shortestLease, 2*time.Since(began))
 		if held != nil || conflicts > 1 {
 			db.pause(ctx, conflictBackoff.delay(conflicts-1))
 		}
-		if held == nil || held.key != tx.conflictKey {
-			db.turns.release(held)
-			held = db.turns.acquire(ctx, tx.conflictKey)
-		}
+		held = db.turns.renew(ctx, held, tx.conflictKey, lease)
 	}
 }
 
