@@ -14,8 +14,8 @@ import (
 )
 
 const (
-	// The nodes are listed again every refreshPeriod, and those that are being
-	// avoided are probed every probePeriod.
+	// The nodes are listed again every refreshPeriod. Those that are being avoided
+	// are probed then and after a failed request, at most every probePeriod.
 	refreshPeriod = time.Second
 	probePeriod   = 100 * time.Millisecond
 	askTimeout    = 2 * time.Second
@@ -25,6 +25,7 @@ const (
 
 // answer is what one node says of its cluster.
 type answer struct {
+	addr     string
 	peer     wire.Hello
 	topology wire.Topology
 	err      error
@@ -38,7 +39,7 @@ func survey(ctx context.Context, addrs []string) <-chan answer {
 		go func() {
 			ctx, cancel := context.WithTimeout(ctx, askTimeout)
 			defer cancel()
-			var a answer
+			a := answer{addr: addr}
 			a.peer, a.err = transport.Ask(ctx, addr, wire.Hello{}, wire.OpTopology, wire.Empty{}, &a.topology)
 			answers <- a
 		}()
@@ -179,7 +180,8 @@ func (db *DB) refresh(s *session, n *node) {
 }
 
 // rediscover asks every known address when no node is of use. It starts a new
-// session only if no core of the old cluster answers and a node of another does.
+// session only if no core of the old cluster answers and a seed of another does.
+// An address that was merely learned may since have gone to any cluster at all.
 func (db *DB) rediscover(s *session) {
 	var addrs []string
 	for _, n := range s.nodes.Load().all {
@@ -191,7 +193,9 @@ func (db *DB) rediscover(s *session) {
 		switch a := <-answers; {
 		case a.err != nil:
 		case a.peer.Cluster != s.cluster:
-			other = &a
+			if slices.Contains(db.seeds, a.addr) {
+				other = &a
+			}
 		case a.peer.Role == cluster.RoleCore:
 			db.learn(s, &a.topology)
 			return

@@ -39,8 +39,8 @@ var (
 	// ErrClosed means that the DB is closed or the transaction has ended.
 	ErrClosed = errors.New("closed")
 	// ErrClusterChanged means that a transaction or token belongs to a cluster
-	// other than the one now at these addresses, as after a restore. The DB
-	// starts a new session there by itself.
+	// other than the one now at the addresses given to Dial, as after a restore.
+	// The DB starts a new session there by itself.
 	ErrClusterChanged = errors.New("cluster identity has changed")
 )
 
