@@ -44,7 +44,7 @@ type retrier struct {
 // should be made on another node, and otherwise the error for the caller.
 func (r *retrier) after(err error) error {
 	tx, db := r.tx, r.tx.db
-	if ended := tx.ctx.Err(); ended != nil && errors.Is(err, ended) {
+	if ended := tx.ctx.Err(); ended != nil && (errors.Is(err, ended) || errors.Is(err, context.Cause(tx.ctx))) {
 		if r.last == nil {
 			return ended
 		}

@@ -31,6 +31,9 @@ type Write struct {
 // Watch is WatchFrom the newest version: it yields every transaction that commits
 // after Watch has returned.
 func (db *DB) Watch(ctx context.Context, keys Range) (iter.Seq2[Change, error], error) {
+	if _, err := keys.bounds(); err != nil {
+		return nil, err
+	}
 	tx, err := db.Begin(ctx, Strict())
 	if err != nil {
 		return nil, err
@@ -47,9 +50,10 @@ func (db *DB) Watch(ctx context.Context, keys Range) (iter.Seq2[Change, error], 
 //
 // It ends only with an error or when the loop stops. The error is that of ctx;
 // ErrTooOld if the next transaction has left the cluster's history, as it does
-// when the loop is too slow for too long; or ErrUnavailable if no node in touch
-// with the cluster could be found within the retry timeout. A second loop goes on
-// after the last change that the first was given.
+// when the loop is too slow for too long; ErrUnavailable if no node in touch with
+// the cluster could be found within the retry timeout; ErrClosed; or
+// ErrClusterChanged, after which the versions seen so far mean nothing. A second
+// loop goes on after the last change that the first was given.
 //
 // Changes are fetched only as the loop takes them, so a slow loop uses no more
 // memory than a fast one.
@@ -82,6 +86,9 @@ type watcher struct {
 // stream watches through one node. It returns nil if the loop has stopped.
 func (w *watcher) stream() error {
 	tx := w.tx
+	if tx.db.ctx.Err() != nil { // the cancellation below might come after the first change
+		return ErrClosed
+	}
 	ctx, cancel := context.WithCancel(tx.ctx)
 	defer cancel()
 	defer context.AfterFunc(tx.db.ctx, cancel)()
