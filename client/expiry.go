@@ -1,6 +1,7 @@
 package client
 
 import (
+	"errors"
 	"fmt"
 	"time"
 
@@ -69,17 +70,19 @@ func (tx *Tx) TTL(key string) (left time.Duration, expires bool, err error) {
 }
 
 // Expire gives an existing key a new TTL, or returns ErrNotFound. It reads the key
-// and writes its value again.
+// and writes its value again. After any other error the commit fails too.
 func (tx *Tx) Expire(key string, ttl time.Duration) error { return tx.rewrite(key, TTL(ttl)) }
 
-// Persist makes an existing key never expire, or returns ErrNotFound. It reads the
-// key and writes its value again.
+// Persist makes an existing key never expire. It is otherwise like [Tx.Expire].
 func (tx *Tx) Persist(key string) error { return tx.rewrite(key) }
 
 func (tx *Tx) rewrite(key string, opts ...PutOption) error {
 	value, err := tx.Get(key)
-	if err != nil {
+	switch {
+	case errors.Is(err, ErrNotFound):
 		return err
+	case err != nil:
+		return tx.refuse(err)
 	}
 	return tx.Put(key, value, opts...)
 }
