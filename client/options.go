@@ -98,7 +98,7 @@ func After(token Token) TxOption {
 
 func (t Token) parse() (origin cluster.ID, version kv.Version, err error) {
 	if len(t) == base64.RawURLEncoding.EncodedLen(tokenBytes) {
-		if raw, err := base64.RawURLEncoding.DecodeString(string(t)); err == nil && len(raw) == tokenBytes && raw[0] == tokenFormat {
+		if raw, err := base64.RawURLEncoding.Strict().DecodeString(string(t)); err == nil && len(raw) == tokenBytes && raw[0] == tokenFormat {
 			return cluster.ID(raw[1:]), kv.Version(binary.BigEndian.Uint64(raw[1+len(origin):])), nil
 		}
 	}
