@@ -175,14 +175,22 @@ func checkTitle(above *text, header text, delimiter byte) error {
 }
 
 func noHeader(first text, delimiters []byte) error {
-	number := first.line
-	whole := first
+	number, whole := first.line, first
 	line, err := whole.readLine(nil)
 	if err != nil {
 		return err
 	}
 	if err := first.charset.check(line); err != nil {
 		return &lineError{line: number, err: err, final: true}
+	}
+	for _, delimiter := range delimiters {
+		if l := layoutOf(split(first, delimiter, true)); l.keyColumn() >= 0 || l.valueColumn() >= 0 {
+			missing := fieldValue
+			if l.keyColumn() < 0 {
+				missing = fieldKey
+			}
+			return finalErrorf(number, "the header %.60q has no %s column; rename or add one, or name the columns in order with --columns and add --skip-lines %d", line, fieldNames[missing], number)
+		}
 	}
 	advice := "add one, or name the columns in order with --columns key,value, and add --skip-lines 1 if the first line is a header with other names"
 	if len(fitting(first, delimiters, func(fields [][]byte) bool { return len(fields) > 1 })) == 0 {

@@ -16,6 +16,8 @@ type csvReader struct {
 	// doubtSpaces: the header has spaces round its names, so those in a row may
 	// be layout as well as data.
 	doubtSpaces bool
+	// rowSpacing is that of all the rows so far.
+	headerSpacing, rowSpacing spacing
 	// headerUntil is the last line on which a copy of the header is not a row.
 	headerUntil int
 	titleLines  int
@@ -47,7 +49,8 @@ func newCSVReader(t *text, d *Dialect, at start) (*csvReader, error) {
 	case !r.complete(): // only its start was in view
 		return nil, finalErrorf(at.line, "the header ends too far into the file; remove what is above it")
 	}
-	r.headerUntil, r.doubtSpaces = math.MaxInt, r.padded && d.Spaces == ""
+	r.headerUntil, r.doubtSpaces = math.MaxInt, r.spacing&^tight != 0 && d.Spaces == ""
+	r.headerSpacing = r.spacing
 	r.trim = r.doubtSpaces || d.Spaces == trimSpaces
 	return r, r.checkText(t.charset)
 }
@@ -61,8 +64,9 @@ func (r *csvReader) next(c *cells) (line int, err error) {
 	if err := r.checkText(r.text.charset); err != nil {
 		return 0, err
 	}
-	if r.doubtSpaces && r.padded {
-		return 0, finalErrorf(r.line, "there are spaces round a field, as there are in the header; drop them with --spaces trim, or store them with --spaces keep")
+	// One space after every delimiter of the file is part of the delimiter.
+	if r.rowSpacing |= r.spacing; r.doubtSpaces && r.rowSpacing&^tight != 0 && r.headerSpacing|r.rowSpacing != spaced {
+		return 0, finalErrorf(r.line, "the header and the rows have uneven spaces round their fields; drop them with --spaces trim, or store them with --spaces keep")
 	}
 	if err := r.checkShape(); err != nil {
 		return 0, &lineError{line: r.line, err: err}

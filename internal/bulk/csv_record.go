@@ -9,6 +9,15 @@ import (
 // maxColumns is that of a spreadsheet.
 const maxColumns = 16384
 
+// spacing is a set of the ways in which fields are set off.
+type spacing uint8
+
+const (
+	tight  spacing = 1 << iota // a field comes right after a delimiter
+	spaced                     // a field comes after a delimiter and one space
+	padded                     // any other spaces
+)
+
 // record is one row of CSV, split into fields. encoding/csv will not do: it
 // rewrites CRLF within quotes, takes no CR for a line end, and has no bounds.
 type record struct {
@@ -16,8 +25,8 @@ type record struct {
 	line   int
 	// blank: there is nothing but delimiters and unquoted spaces.
 	blank bool
-	// padded: spaces were trimmed from round a field.
-	padded bool
+	// spacing is what was trimmed from round the fields.
+	spacing spacing
 	// terminated: a line end came after it.
 	terminated bool
 
@@ -69,6 +78,9 @@ func (s *splitter) read(t *text) error {
 
 func (s *splitter) readField(t *text) error {
 	start := len(s.content)
+	if s.trim && len(s.ends) > 0 {
+		s.skipGap(t)
+	}
 	if s.skipSpaces(t); t.skip(`"`) {
 		return s.readQuoted(t)
 	}
@@ -76,8 +88,9 @@ func (s *splitter) readField(t *text) error {
 		return finalErrorf(s.line, "the row is longer than %v", units.Bytes(maxRowBytes))
 	}
 	if s.trim {
-		end := start + len(bytes.TrimRight(s.content[start:], " \t"))
-		s.content, s.padded = s.content[:end], s.padded || end < len(s.content)
+		if end := start + len(bytes.TrimRight(s.content[start:], " \t")); end < len(s.content) {
+			s.content, s.spacing = s.content[:end], s.spacing|padded
+		}
 	}
 	s.blank = s.blank && isBlank(s.content[start:])
 	return nil
@@ -106,9 +119,18 @@ func (s *splitter) readQuoted(t *text) error {
 	return nil
 }
 
+// skipGap consumes the one space that may follow a delimiter.
+func (s *splitter) skipGap(t *text) {
+	if s.delimiter != " " && t.skip(" ") {
+		s.spacing |= spaced
+	} else if next := t.peek(1); len(next) > 0 && !s.fieldEnds[next[0]] {
+		s.spacing |= tight
+	}
+}
+
 func (s *splitter) skipSpaces(t *text) {
 	for s.trim && (s.delimiter != " " && t.skip(" ") || s.delimiter != "\t" && t.skip("\t")) {
-		s.padded = true
+		s.spacing |= padded
 	}
 }
 

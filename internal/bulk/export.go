@@ -42,6 +42,9 @@ func Export(ctx context.Context, from admin.Cluster, out io.Writer, opts ExportO
 	e := encoder{format: opts.Format, spreadsheet: opts.Spreadsheet}
 	pending, rows := e.appendHeader(nil), int64(0)
 	flush := func() error {
+		if err := ctx.Err(); err != nil { // rows that have arrived can take long to write
+			return err
+		}
 		_, err := out.Write(pending)
 		if pending = pending[:0]; err == nil && opts.Progress != nil {
 			opts.Progress(rows)
