@@ -3,6 +3,7 @@ package broadcast
 import (
 	"fmt"
 	"math"
+	"slices"
 	"time"
 
 	pb "go.etcd.io/raft/v3/raftpb"
@@ -89,6 +90,24 @@ func (c *logClock) observe(t kv.Time) {
 		c.last, c.at = t, now
 	}
 }
+
+// follow takes the time of the newest of a leader's entries, even if it is behind.
+// While log time is ahead of the wall clock each core's projection drifts by itself,
+// and one that ran on through an outage would make time jump on becoming leader.
+func (c *logClock) follow(entries []*pb.Entry) {
+	for _, e := range slices.Backward(entries) {
+		if e.GetType() != pb.EntryNormal || len(e.GetData()) == 0 {
+			continue
+		}
+		r := codec.NewReader(e.GetData())
+		if r.Struct(3); r.Uint() == entryFormat {
+			c.set(kv.Time(r.Uint()))
+		}
+		return
+	}
+}
+
+func (c *logClock) set(t kv.Time) { c.last, c.at = t, time.Now() }
 
 func (c *logClock) stamp() kv.Time {
 	c.observe(kv.Time(c.wall().UnixNano()))

@@ -259,6 +259,9 @@ func (n *Node) handle(rd raft.Ready) {
 	}
 	if len(rd.Entries) > 0 {
 		n.lastIndex = rd.Entries[len(rd.Entries)-1].GetIndex()
+		if !n.IsLeader() {
+			n.clock.follow(rd.Entries)
+		}
 	}
 	if len(rd.CommittedEntries) > 0 {
 		last := rd.CommittedEntries[len(rd.CommittedEntries)-1]

@@ -194,7 +194,7 @@ func (n *Node) acceptTransfer(snapshot *pb.Snapshot) {
 	n.transfers.accepted = snapshot.GetMetadata().GetIndex()
 	n.lastIndex = n.transfers.accepted
 	n.members = s.state.Config.Members
-	n.clock.observe(s.state.Position.Time)
+	n.clock.set(s.state.Position.Time)
 	n.announceChange()
 }
 

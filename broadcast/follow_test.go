@@ -1,0 +1,24 @@
+package broadcast
+
+import (
+	"testing"
+	"time"
+
+	pb "go.etcd.io/raft/v3/raftpb"
+
+	"github.com/ramdur/ramdur/internal/codec"
+	"github.com/ramdur/ramdur/internal/kv"
+)
+
+func TestLogClockGoesOnFromTheLeadersTime(t *testing.T) {
+	leaders := kv.Time(time.Now().Add(24 * time.Hour).UnixNano())
+	w := codec.NewWriter(nil)
+	(&batch{payloads: codec.NewWriter(nil)}).encode(w, leaders)
+
+	clock := logClock{wall: time.Now}
+	clock.observe(leaders.Add(time.Hour))
+	clock.follow([]*pb.Entry{{Data: w.Buf}, {}})
+	if got := clock.stamp(); got < leaders || got >= leaders.Add(time.Hour) {
+		t.Errorf("the next stamp is %v from the leader's last", time.Duration(got-leaders))
+	}
+}
