@@ -26,9 +26,9 @@ func newFiller(partitions, valueBytes int) *filler {
 	return &filler{store: New(partitions, noPins), value: make([]byte, valueBytes)}
 }
 
-func (f *filler) setMode(mode Mode) {
+func (f *filler) own() {
 	for p := range f.store.tables {
-		f.store.SetMode(p, mode, f.version)
+		f.store.SetMode(p, Whole, f.version)
 	}
 }
 
@@ -47,7 +47,7 @@ func BenchmarkAccounting(b *testing.B) {
 		fill func(f *filler, keys int)
 	}{
 		{"owned", func(f *filler, keys int) {
-			f.setMode(Whole)
+			f.own()
 			f.write(0, keys, false)
 		}},
 		{"cached", func(f *filler, keys int) {
@@ -59,13 +59,13 @@ func BenchmarkAccounting(b *testing.B) {
 			}
 		}},
 		{"2-versions", func(f *filler, keys int) {
-			f.setMode(Whole)
+			f.own()
 			for range 2 {
 				f.write(0, keys, false)
 			}
 		}},
 		{"6-versions", func(f *filler, keys int) {
-			f.setMode(Whole)
+			f.own()
 			for range 6 {
 				f.write(0, keys/4, false)
 			}
@@ -99,7 +99,7 @@ func TestKeysThatHaveGoneLeaveNothingBehind(t *testing.T) {
 	for name, empty := range map[string]func(f *filler){
 		"evicted": func(f *filler) { f.store.Evict(0) },
 		"owned, then deleted": func(f *filler) {
-			f.setMode(Whole)
+			f.own()
 			f.write(0, keys, true)
 			f.store.Collect(f.version, 0)
 		},

@@ -88,7 +88,9 @@ func (n *simVnode) restart() {
 		must(err)
 		window := func(load func([]byte) error) error {
 			for _, chunk := range chunks {
-				must(load(chunk.Records))
+				if err := load(chunk.Records); err != nil {
+					return err
+				}
 			}
 			return nil
 		}
@@ -248,10 +250,13 @@ func (n *simVnode) recovered() error {
 	return nil
 }
 
-// checkAtRest requires an owner to hold its live keys and, after collection, no more.
+// checkAtRest requires an owner to hold its live keys and, after collection and
+// eviction, no more.
 func (n *simVnode) checkAtRest() {
 	st, live := n.state(), 0
 	st.collect(st.version())
+	n.audit(st.version())
+	st.store.Evict(0)
 	n.audit(st.version())
 	for _, key := range n.w.keys {
 		if st.store.Mode(st.scheme.Of(key)) != mvstore.Whole {
@@ -265,7 +270,6 @@ func (n *simVnode) checkAtRest() {
 			live++
 		}
 	}
-	st.store.Evict(0)
 	if usage := st.store.Usage(); usage.OwnedKeys != live || usage.Bytes() != usage.OwnedBytes || usage.CachedKeys != 0 {
 		failf("%s owns %d live keys and uses %+v", n.name, live, usage)
 	}
