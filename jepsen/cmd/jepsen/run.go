@@ -83,7 +83,7 @@ func newRunCommand() *cobra.Command {
 	flags.StringSliceVar(&cfg.Workloads, "workloads", []string{harness.All}, "workloads to run together; all,-NAME leaves one out")
 	flags.StringSliceVar(&cfg.Faults, "faults", []string{harness.All}, "faults to inject; all,-NAME leaves one out")
 	flags.StringVar(&cfg.Out, "out", "", "a new `DIR` for the results (default jepsen-runs/TIME-SEED)")
-	flags.IntVar(&cfg.Clients, "clients", 24, "concurrent sessions; 4 for each node pin a writer and a reader to it")
+	flags.IntVar(&cfg.Clients, "clients", 48, "concurrent sessions; 4 for each node pin a writer and a reader to it")
 	flags.IntVar(&cfg.Cores, "cores", 3, "cores in the cluster")
 	flags.IntVar(&cfg.Vnodes, "vnodes", 2, "vnodes that own partitions")
 	flags.IntVar(&cfg.Caches, "caches", 1, "cache-only vnodes")

@@ -8,6 +8,7 @@
 package nemesis
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -42,6 +43,7 @@ var Faults = []Fault{
 	{"pause-all", "the same for all nodes at once", all(pause)},
 	{"restart", "SIGKILL a node or several and start them at once, again and again", some(restart)},
 	{"isolate", "cut one node off from the other nodes, but not from clients", isolate},
+	{"depose", "pause the leader until another leads, and wake it cut off from the news", depose},
 	{"majority", "split the nodes into a side with most cores and one without", majority},
 	{"one-way", "cut one direction between a node and the others", oneWay},
 	{"bridge", "split the nodes but for one core, which reaches both sides", bridge},
@@ -120,7 +122,7 @@ func Run(ctx context.Context, cfg Config) ([]Event, error) {
 	for n.err == nil && workload.Sleep(ctx, n.scaled(between(n.rand, 500*time.Millisecond, 2500*time.Millisecond))) {
 		n.episode(ctx)
 	}
-	slices.SortFunc(n.events, func(a, b Event) int { return int(a.Began - b.Began) })
+	slices.SortFunc(n.events, func(a, b Event) int { return cmp.Compare(a.Began, b.Began) })
 	return n.events, n.err
 }
 

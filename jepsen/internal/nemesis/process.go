@@ -1,11 +1,14 @@
 package nemesis
 
 import (
+	"context"
 	"errors"
 	"sync"
 	"syscall"
 	"time"
 
+	"github.com/ramdur/ramdur/internal/cluster"
+	"github.com/ramdur/ramdur/jepsen/internal/network"
 	"github.com/ramdur/ramdur/jepsen/internal/workload"
 )
 
@@ -90,12 +93,45 @@ func restart(in *injection, names []string) error {
 	}
 }
 
+func (in *injection) sender(signal syscall.Signal) func(name string) error {
+	return func(name string) error { return in.Bed.Process(name).Signal(signal) }
+}
+
 func pause(in *injection, names []string) error {
-	send := func(signal syscall.Signal) func(string) error {
-		return func(name string) error { return in.Bed.Process(name).Signal(signal) }
-	}
-	silenced, err := in.silence(names, send(syscall.SIGSTOP))
+	silenced, err := in.silence(names, in.sender(syscall.SIGSTOP))
 	in.measured(silenced, silencedFormat)
 	workload.Sleep(in.ctx, in.hold-(time.Since(in.Origin)-in.event.Began))
-	return errors.Join(err, each(names, send(syscall.SIGCONT)))
+	return errors.Join(err, each(names, in.sender(syscall.SIGCONT)))
+}
+
+// depose makes two cores believe that they lead, with clients at both. A cut alone
+// hardly does that, because the old leader steps down about when the others elect.
+func depose(in *injection) error {
+	const electionPatience, awake = 5 * time.Second, 1500 * time.Millisecond
+	leader, release := in.claim(in.Bed.Leader())
+	defer release()
+	cores := without(in.Bed.Names(cluster.RoleCore), leader...)
+	if len(leader) == 0 || len(cores) < 2 {
+		return errNoTarget
+	}
+	in.describe("%s", leader[0])
+	if err := in.sender(syscall.SIGSTOP)(leader[0]); err != nil {
+		return err
+	}
+	lift, err := in.Bed.Network().Impose(network.Rule{Flows: network.Between(leader, without(in.Bed.Names(), leader...)), Cut: true})
+	if err != nil {
+		return errors.Join(err, in.sender(syscall.SIGCONT)(leader[0]))
+	}
+	electing, cancel := context.WithTimeout(in.ctx, electionPatience)
+	defer cancel()
+	for in.event.Effect == "" && workload.Sleep(electing, 100*time.Millisecond) {
+		if successor := in.Bed.Leader(); successor != "" && successor != leader[0] {
+			in.event.Effect = successor + " was elected meanwhile"
+		}
+	}
+	workload.Sleep(in.ctx, in.hold/4)
+	err = in.sender(syscall.SIGCONT)(leader[0])
+	workload.Sleep(in.ctx, awake)
+	_, liftErr := lift()
+	return errors.Join(err, liftErr)
 }

@@ -17,8 +17,10 @@ import (
 // much, with little room left for a cache, and one cannot.
 const (
 	ballastPrefix = "ballast/"
-	ballastKeys   = 800
+	ballastKeys   = 900
 	ballastBytes  = 64 * units.KiB
+	// A sweep reads enough at once to push the hot keys out of such a cache.
+	sweepKeys = 50
 )
 
 // ballastOp writes or reads a large value, which is made from its key and a stamp.
@@ -34,18 +36,19 @@ type ballastOp struct {
 
 const damaged = -1
 
+// A value is its stamp and its key, over and over.
+const patternBytes = 16
+
 func ballastValue(key, stamp int64) []byte {
 	pattern := binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64(nil, uint64(stamp)), uint64(key))
-	return bytes.Repeat(pattern, ballastBytes/len(pattern))
+	return bytes.Repeat(pattern, ballastBytes/patternBytes)
 }
 
 func stampOf(key int64, value []byte) int64 {
-	if len(value) == ballastBytes {
-		if stamp := int64(binary.BigEndian.Uint64(value)); bytes.Equal(value, ballastValue(key, stamp)) {
-			return stamp
-		}
+	if len(value) != ballastBytes || int64(binary.BigEndian.Uint64(value[8:])) != key || !bytes.HasPrefix(value, value[patternBytes:]) {
+		return damaged
 	}
-	return damaged
+	return int64(binary.BigEndian.Uint64(value))
 }
 
 type ballast struct {
@@ -79,32 +82,45 @@ func (b *ballast) Prepare(ctx context.Context, c *Client) error {
 }
 
 func (b *ballast) Step(ctx context.Context, c *Client) {
-	op := ballastOp{Key: c.Rand.Int64N(ballastKeys), Write: !c.Reader && c.oneIn(30)}
-	if op.Write {
-		op.Stamp = b.stamps.Add(1)
+	if !c.Reader && c.oneIn(20) {
+		op := ballastOp{Key: c.Rand.Int64N(ballastKeys), Write: true, Stamp: b.stamps.Add(1)}
 		op.span = c.attempt(Update, func() error { return c.DB.Put(ctx, keyName(ballastPrefix, op.Key), ballastValue(op.Key, op.Stamp)) })
-	} else {
-		op.span = c.attempt(Read, func() error { return op.read(ctx, c, client.After(b.loaded)) })
+		b.add(op)
+		return
 	}
-	b.add(op)
+	count := int64(1)
+	if c.oneIn(40) {
+		count = sweepKeys
+	}
+	first := c.Rand.Int64N(ballastKeys - count + 1)
+	var values [][]byte
+	s := c.attempt(Read, func() (err error) {
+		values, err = c.DB.GetMany(ctx, keyRange(ballastPrefix, first, first+count), client.After(b.loaded))
+		return err
+	})
+	b.addReads(ballastOp{span: s, Key: first}, values)
 }
 
-func (op *ballastOp) read(ctx context.Context, c *Client, freshness client.TxOption) error {
-	values, err := c.DB.GetMany(ctx, []string{keyName(ballastPrefix, op.Key)}, freshness)
-	if err == nil {
-		op.Stamp = stampOf(op.Key, values[0])
+// addReads records values as reads like op, of the keys from its key on.
+func (b *ballast) addReads(op ballastOp, values [][]byte) {
+	for _, value := range values {
+		op.Stamp = stampOf(op.Key, value)
+		b.add(op)
+		op.Key++
 	}
-	return err
 }
 
 func (b *ballast) Finish(ctx context.Context, c *Client) error {
-	for key := range int64(ballastKeys) {
-		op, began := ballastOp{Key: key, Final: true}, c.Meter.Now()
-		if err := Insist(ctx, func() error { return op.read(ctx, c, client.Strict()) }); err != nil {
+	for first := int64(0); first < ballastKeys; first += sweepKeys {
+		began := c.Meter.Now()
+		var values [][]byte
+		if err := Insist(ctx, func() (err error) {
+			values, err = c.DB.GetMany(ctx, keyRange(ballastPrefix, first, first+sweepKeys), client.Strict())
+			return err
+		}); err != nil {
 			return err
 		}
-		op.span = c.succeededSince(began)
-		b.add(op)
+		b.addReads(ballastOp{span: c.succeededSince(began), Key: first, Final: true}, values)
 	}
 	return nil
 }

@@ -127,11 +127,15 @@ func keyRange(prefix string, from, to int64) (keys []string) {
 // wrong key cannot pass for right. A missing key is an empty list.
 
 func putList(tx *client.Tx, key string, list ...int64) error {
+	return tx.Put(key, encodeList(key, list...))
+}
+
+func encodeList(key string, list ...int64) []byte {
 	value := append([]byte(key), '=')
 	for _, n := range list {
 		value = binary.AppendVarint(value, n)
 	}
-	return tx.Put(key, value)
+	return value
 }
 
 func getLists(tx *client.Tx, keys []string) ([][]int64, error) {

@@ -50,5 +50,5 @@ var Kinds = []Kind{
 	{"counter", "contended increments, each applied exactly once", 3, newCounter},
 	{"set", "elements that must be neither lost nor brought back", 3, newSet},
 	{"session", "own writes, monotonic reads, tokens and staleness bounds", 8, newSession},
-	{"ballast", "large values that overfill the caches of the fault tiny", 2, newBallast},
+	{"ballast", "large values that overfill the caches of the fault tiny", 1, newBallast},
 }
