@@ -19,7 +19,8 @@ func TestBench(t *testing.T) {
 		RemoteReads              uint64 `json:"remote_reads"`
 		CoreReads                uint64 `json:"core_reads"`
 	}](bench("--json", "--seed", "7", "--strict"))
-	if report.Seed != 7 || report.Count == 0 || report.Reads < report.Count || report.Reads != report.Hits+report.RemoteReads+report.CoreReads {
+	// Each client's first transaction may have read before the counters were taken.
+	if report.Seed != 7 || report.Count < 4 || report.Reads+4 < report.Count || report.Reads != report.Hits+report.RemoteReads+report.CoreReads {
 		t.Fatalf("the figures do not add up: %+v", report)
 	}
 

@@ -68,8 +68,8 @@ func (d *Driver) measure(ctx context.Context, data *dataset) (*Result, error) {
 	phase.Store(measured)
 	d.watch(ctx, "measuring", d.Duration, workers)
 	phase.Store(over)
-	elapsed := time.Since(began)
 	running.Wait()
+	elapsed := time.Since(began)
 	after, err := d.Status(ctx)
 	if err != nil {
 		fail(err)

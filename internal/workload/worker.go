@@ -44,7 +44,8 @@ func (d *Driver) newWorker(data *dataset, number int) *worker {
 	return w
 }
 
-// run records the transactions that end in the measured phase.
+// run records the transactions that end once measuring has begun. The last one
+// counts too, or a stall at the end would go unseen.
 func (w *worker) run(ctx context.Context, phase *atomic.Int32) error {
 	origin := time.Now()
 	for began := time.Duration(0); ; {
@@ -57,10 +58,11 @@ func (w *worker) run(ctx context.Context, phase *atomic.Int32) error {
 		}
 		ended := time.Since(origin)
 		w.finished.Add(1)
-		switch phase.Load() {
-		case measured:
+		now := phase.Load()
+		if now != unmeasured {
 			record(histogram, ended-began)
-		case over:
+		}
+		if now == over {
 			return nil
 		}
 		began = ended

@@ -49,7 +49,7 @@ func TestRunRemovesOnlyItsOwnKeys(t *testing.T) {
 	d := newDriver(t, cfg, "measuring", func(db *client.DB) { testcluster.Must(t, db.Put(t.Context(), "b/0001x", []byte("mine"))) })
 	result, err := d.Run(testcluster.Context(t))
 	testcluster.Must(t, err)
-	if result.ReadOnly.Count != 0 || result.Updates != result.All || result.Elapsed < cfg.Duration || result.All.P50 > result.All.P99 {
+	if result.ReadOnly.Count != 0 || result.All.Count < uint64(cfg.Clients) || result.Updates != result.All || result.Elapsed < cfg.Duration || result.All.P50 > result.All.P99 {
 		t.Errorf("%+v does not describe a run of updates", result)
 	}
 	wantStore(t, d.DB, map[string]string{"b/0001x": "mine"})

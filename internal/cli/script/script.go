@@ -123,7 +123,7 @@ func FromWords(words []string) ([]Statement, error) {
 	case Incr:
 		if s.Delta = 1; len(args) == 2 {
 			if s.Delta, err = strconv.ParseInt(args[1], 10, 64); err != nil {
-				return nil, fmt.Errorf("N is %.32q; it must be a decimal integer of 64 bits, like 5 or -5", args[1])
+				return nil, fmt.Errorf("the amount is %.32q; it must be a decimal integer of 64 bits, like 5 or -5", args[1])
 			}
 		}
 	}

@@ -21,7 +21,7 @@ func Split(line string) (words []string, err error) {
 		if word, line, err = cutWord(line); err != nil {
 			return nil, err
 		}
-		if line != "" && !strings.Contains(blanks, line[:1]) {
+		if line != "" && !strings.ContainsAny(line[:1], blanks) {
 			return nil, fmt.Errorf("a closing quote is followed by %.16q; put a space there, or quote the whole word", line)
 		}
 		if words = append(words, word); len(words) > maxStatements {
@@ -76,7 +76,7 @@ func cutEscaped(text string) (word, rest string, err error) {
 
 // Quote returns text as a word that Split reads back, in printable characters.
 func Quote(text string) string {
-	if text == "" || !Printable(text) || strings.Contains(text, " ") || strings.Contains(`"'#`, text[:1]) {
+	if text == "" || !Printable(text) || strings.Contains(text, " ") || strings.ContainsAny(text[:1], `"'#`) {
 		return strconv.Quote(text)
 	}
 	return text
