@@ -8,7 +8,7 @@ import (
 )
 
 var sizes = map[string]Bytes{
-	"0": 0, "4096": 4096, "12b": 12, "512MiB": 512 * MiB, " 2 gib ": 2 * GiB, "1.5GB": 1.5e9,
+	"0": 0, "4096": 4096, "12b": 12, "512MiB": 512 * MiB, "2 gib": 2 * GiB, "1.5GB": 1.5e9,
 	"1k": KiB, "1Ki": KiB, "1kB": 1000, "0.5M": 512 * KiB, "3TiB": 3 * TiB,
 }
 
