@@ -180,6 +180,9 @@ func (r *run) judge() (verdict.Verdict, error) {
 	var err error
 	for i, kind := range r.workloads {
 		err = errors.Join(err, r.writeFile(kind.Name+".json", r.loads[i].WriteHistory))
+		if bound, ok := r.loads[i].(workload.ClockBound); ok {
+			bound.ClocksWereWrong(r.wrongClocks())
+		}
 		check := r.loads[i].Check()
 		check.Name = kind.Name
 		checks = append(checks, check)
@@ -217,6 +220,18 @@ func (r *run) checkLoad() verdict.Check {
 		check.Doubt("too little committed: --min-rate asks for %.0f updates", least)
 	}
 	return check
+}
+
+// wrongClocks returns when some core's clock was wrong, or was still thought to be
+// by the others.
+func (r *run) wrongClocks() (periods []workload.Period) {
+	const afterwards = 2 * time.Second
+	for _, event := range r.result.Faults {
+		if event.Fault == nemesis.Clock {
+			periods = append(periods, workload.Period{From: event.Began, Until: event.Ended + afterwards})
+		}
+	}
+	return periods
 }
 
 // checkFaults counts Tiny as a fault only where it is the only one, so that it

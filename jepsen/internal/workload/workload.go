@@ -50,5 +50,8 @@ var Kinds = []Kind{
 	{"counter", "contended increments, each applied exactly once", 3, newCounter},
 	{"set", "elements that must be neither lost nor brought back", 3, newSet},
 	{"session", "own writes, monotonic reads, tokens and staleness bounds", 8, newSession},
+	{"phantom", "scans that decide an insertion into the range scanned", 3, newPhantom},
+	{"expiry", "keys that must last for their TTL or renewal, and then go", 3, newExpiry},
+	{"watch", "numbered transactions, watched without a gap or repeat", 3, newWatch},
 	{"ballast", "large values that overfill the caches of the fault tiny", 1, newBallast},
 }
