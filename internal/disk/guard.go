@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"strings"
 	"sync"
 	"syscall"
 
@@ -123,7 +124,17 @@ func (g *Guard) readable(name string, f vfs.File, err error) (vfs.File, error) {
 
 // Create implements vfs.FS.
 func (g *Guard) Create(name string, category vfs.DiskWriteCategory) (vfs.File, error) {
+	g.orderMarker(name)
 	return g.writable(name, func() (vfs.File, error) { return g.FS.Create(name, category) })
+}
+
+// orderMarker syncs the directory before one of Pebble's markers comes or goes.
+// Pebble creates a manifest, creates the marker that names it and removes the old
+// marker with no sync between, which is safe only where a directory keeps order.
+func (g *Guard) orderMarker(name string) {
+	if dir := g.PathDir(name); strings.HasPrefix(g.PathBase(name), "marker.") {
+		g.change("fsync", dir, func() error { return syncDir(g.FS, dir) })
+	}
 }
 
 // OpenReadWrite implements vfs.FS.
@@ -162,6 +173,7 @@ func (g *Guard) MkdirAll(dir string, perm os.FileMode) error {
 
 // Remove implements vfs.FS. Failing to remove a file loses nothing.
 func (g *Guard) Remove(name string) error {
+	g.orderMarker(name)
 	g.admit()
 	return g.FS.Remove(name)
 }
