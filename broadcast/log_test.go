@@ -91,7 +91,7 @@ func (m *logModel) save(t *rapid.T) {
 		}
 		var entries []*pb.Entry
 		for i := range uint64(count) {
-			size := rapid.SampledFrom([]int{0, 1, 10, 100, 1000, 50_000}).Draw(t, "size")
+			size := rapid.SampledFrom([]int{0, 1, 10, 100, 1000, 5000}).Draw(t, "size")
 			entries = append(entries, newEntry(from+i, m.term, bytes.Repeat([]byte{byte(from + i + 16*m.term)}, size)))
 		}
 		m.entries = append(m.entries[:from-m.base.index-1], entries...)

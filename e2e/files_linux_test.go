@@ -9,8 +9,8 @@ import (
 	"testing"
 )
 
-// openFiles returns the files that a node has open, apart from its output and the
-// kernel's own.
+// openFiles returns the files that a node has open, apart from the kernel's own
+// and those that it was started with.
 func (s site) openFiles(name string) (files []string) {
 	links, err := filepath.Glob(fmt.Sprintf("/proc/%d/fd/*", s.Process(name).PID()))
 	must(s.t, err)
@@ -22,7 +22,8 @@ func (s site) openFiles(name string) (files []string) {
 		if err != nil || !filepath.IsAbs(target) || slices.Contains([]string{"0", "1", "2"}, filepath.Base(link)) {
 			continue // closed meanwhile, a socket, or a standard stream
 		}
-		if target != os.DevNull && !strings.HasPrefix(target, "/sys/") && !strings.HasPrefix(target, "/proc/") {
+		inherited, _ := os.Readlink("/proc/self/fd/" + filepath.Base(link)) // or ""
+		if target != inherited && !strings.HasPrefix(target, "/sys/") && !strings.HasPrefix(target, "/proc/") {
 			files = append(files, target)
 		}
 	}

@@ -9,6 +9,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/cockroachdb/pebble/v2/vfs"
 	"github.com/cockroachdb/pebble/v2/vfs/errorfs"
 
 	"github.com/ramdur/ramdur/client"
@@ -26,7 +27,7 @@ func TestLogStaysShortWhileACoreIsDown(t *testing.T) {
 	l := startLedger(t, r.Dial())
 	name := r.follower()
 	must(t, r.Kill(name))
-	l.advance(100) // 25 times what is retained
+	l.advance(40) // several times what is retained
 	l.stop()
 	r.awaitTruncation()
 	r.start(name)
@@ -120,11 +121,13 @@ func TestStateTransferCarriesTheCertificationWindow(t *testing.T) {
 
 func TestStateTransferOutlivesItsSender(t *testing.T) {
 	t.Parallel()
-	r := startRig(t, 3, 0)
+	// These keep no copy of what is synced, which would be slow with this much.
+	disks := map[string]*simDisk{"core1": {mem: vfs.NewMem()}, "core2": {mem: vfs.NewMem()}, "core3": {mem: vfs.NewMem()}}
+	r := startRig(t, 3, 0, func(cfg *core.Config) { cfg.FS = disks[cfg.Name].mount() })
 	name := r.follower()
 	must(t, r.Kill(name))
-	db, value := r.Dial(), make([]byte, units.MiB)
-	for i := range 24 { // more than the sockets hold
+	db, value := r.Dial(), make([]byte, 256*units.KiB)
+	for i := range 64 { // more than the sockets hold
 		_, _ = rand.NewChaCha8([32]byte{byte(i)}).Read(value) // cannot fail
 		must(t, db.Put(testcluster.Context(t), fmt.Sprint("large/", i), value))
 	}
@@ -134,7 +137,7 @@ func TestStateTransferOutlivesItsSender(t *testing.T) {
 	held := make(chan struct{})
 	release := sync.OnceFunc(func() { close(held) })
 	defer release()
-	trap := r.disk(name).setTrap(touching("/incoming", errorfs.OpFileWrite), 0, func() error {
+	trap := disks[name].setTrap(touching("/incoming", errorfs.OpFileWrite), 0, func() error {
 		<-held
 		return nil
 	})

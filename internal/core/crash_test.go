@@ -22,48 +22,47 @@ type crashPoint struct {
 	changes int
 }
 
-// The first is also the rarest, once a core has run for a while.
+const fileSwitch = "a switch of write-ahead files"
+
 func crashPoints() []crashPoint {
 	return []crashPoint{
-		{"a switch of write-ahead files", from(touching("/log/", errorfs.OpCreate, errorfs.OpReuseForWrite)), 30},
+		{fileSwitch, from(touching("/log/", errorfs.OpCreate, errorfs.OpReuseForWrite)), 30},
 		{"an append", touching("/log/"), 100},
 		{"a checkpoint", touching("/data"), 30},
 	}
 }
 
-// crashDuring cuts the power of the named cores at once, at a random step that the
-// first of them takes.
-func (r *rig) crashDuring(point crashPoint, names ...string) {
-	r.t.Helper()
+// planCrash has the power of the named cores fail at once, at a random step that
+// the first of them takes.
+func (r *rig) planCrash(point crashPoint, names ...string) *trap {
 	var disks []*simDisk
 	for _, name := range names {
 		disks = append(disks, r.disk(name))
 	}
 	skip := r.rng.IntN(point.changes)
 	r.t.Logf("power cut of %v at step %d of %s", names, skip, point.name)
-	await(r.t, point.name, disks[0].setTrap(point.when, skip, cutPower(disks...)).sprung)
+	return disks[0].setTrap(point.when, skip, cutPower(disks...))
+}
+
+func (r *rig) crashDuring(point crashPoint, names ...string) {
+	r.t.Helper()
+	if point.name == fileSwitch {
+		defer r.hurry()()
+	}
+	await(r.t, point.name, r.planCrash(point, names...).sprung)
 	r.crash(names...)
 }
 
-// crashDuringStart starts a stopped core, and cuts its power at the chosen change
-// or, if there are too few, once it has settled.
-func (r *rig) crashDuringStart(name string, when moment, skip int) (sprung bool) {
+// crashAfterStart starts a stopped core, and cuts its power at a random step, which
+// may be one of the start itself.
+func (r *rig) crashAfterStart(point crashPoint, name string) {
 	r.t.Helper()
-	d := r.disk(name)
-	trap := d.setTrap(when, skip, cutPower(d))
+	trap := r.planCrash(point, name)
 	if err := r.Start(testcluster.Context(r.t), name); err != nil && !trap.hasSprung() {
 		r.t.Fatal(err)
 	}
-	testcluster.Eventually(r.t, func() error {
-		if trap.hasSprung() {
-			return nil
-		}
-		return serving(r.Addr(name))
-	})
-	sprung = trap.hasSprung()
-	r.t.Logf("power cut of %s at step %d of its start (reached: %v)", name, skip, sprung)
+	await(r.t, point.name, trap.sprung)
 	r.crash(name)
-	return sprung
 }
 
 func TestLoneCoreSurvivesPowerCuts(t *testing.T) {
@@ -74,7 +73,7 @@ func TestLoneCoreSurvivesPowerCuts(t *testing.T) {
 		l.advance(3)
 		r.crashDuring(point, "core1")
 		if round%2 == 0 {
-			r.crashDuringStart("core1", touching(""), r.rng.IntN(80))
+			r.crashAfterStart(crashPoint{"recovery", touching(""), 80}, "core1")
 		}
 		r.start("core1")
 		l.audit(r.Dial())
@@ -125,10 +124,8 @@ func TestPowerCutDuringAStateTransfer(t *testing.T) {
 		{"installing", from(touching("/incoming", errorfs.OpLink)), 12},
 		{"restarting the log", from(touching("/incoming", errorfs.OpRemove)), 3},
 	} {
-		r.leaveBehind()
-		if !r.crashDuringStart(name, stage.when, r.rng.IntN(stage.changes)) {
-			t.Fatalf("%s caught up without %s", name, stage.name)
-		}
+		l.without(r.leaveBehind)
+		r.crashAfterStart(stage, name)
 	}
 	r.start(name)
 	l.audit(r.Dial(name))

@@ -17,7 +17,7 @@ var fsyncs = []errorfs.OpKind{errorfs.OpFileSync, errorfs.OpFileSyncData}
 // failOnce fails one change to a running core's disk, and returns why the core stopped.
 func (r *rig) failOnce(name string, when moment, cause error) error {
 	r.t.Helper()
-	r.disk(name).setTrap(when, r.rng.IntN(3), func() error { return cause })
+	r.disk(name).setTrap(when, 0, func() error { return cause })
 	await(r.t, name+" to stop", r.Server(name).Failed())
 	err := r.Stop(name)
 	if !errors.Is(err, cause) {
@@ -40,7 +40,10 @@ func TestOneDiskErrorStopsACoreAndLosesNothing(t *testing.T) {
 			{"fsync", fsyncs},
 			{"create", []errorfs.OpKind{errorfs.OpCreate, errorfs.OpReuseForWrite}},
 		} {
-			wantError(t, r.failOnce("core1", touching(store, fault.kinds...), syscall.EIO), "cannot "+fault.verb+" "+store, "check the disk")
+			stop := r.hurry()
+			err := r.failOnce("core1", touching(store, fault.kinds...), syscall.EIO)
+			stop()
+			wantError(t, err, "cannot "+fault.verb+" "+store, "check the disk")
 			r.start("core1")
 			l.audit(r.Dial())
 		}

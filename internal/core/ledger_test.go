@@ -36,6 +36,7 @@ type ledger struct {
 	t       *testing.T
 	acked   [accounts]atomic.Int64
 	stopped atomic.Bool
+	posting sync.RWMutex
 	writers sync.WaitGroup
 }
 
@@ -57,6 +58,8 @@ func startLedger(t *testing.T, db *client.DB) *ledger {
 }
 
 func (l *ledger) post(ctx context.Context, db *client.DB, account int) error {
+	l.posting.RLock()
+	defer l.posting.RUnlock()
 	want := l.acked[account].Load() + 1
 	err := db.Update(ctx, func(tx *client.Tx) error {
 		n, err := tx.Increment(countKey(account), 1)
@@ -69,6 +72,13 @@ func (l *ledger) post(ctx context.Context, db *client.DB, account int) error {
 		l.acked[account].Store(want)
 	}
 	return err
+}
+
+// without suspends the load while it calls f.
+func (l *ledger) without(f func()) {
+	l.posting.Lock()
+	defer l.posting.Unlock()
+	f()
 }
 
 func (l *ledger) stop() {

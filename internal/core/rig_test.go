@@ -169,6 +169,24 @@ func serving(addr string) error {
 	return err
 }
 
+// hurry writes large values until the returned function is called, for the log
+// gets a new file only after many bytes.
+func (r *rig) hurry() (stop func()) {
+	db := r.Dial()
+	ctx, cancel := context.WithCancel(r.t.Context())
+	var writing sync.WaitGroup
+	writing.Go(func() {
+		for ctx.Err() == nil {
+			_ = db.Put(ctx, "filler", make([]byte, 100*units.KiB)) // cut off by the fault
+		}
+	})
+	return func() {
+		cancel()
+		writing.Wait()
+		must(r.t, db.Close())
+	}
+}
+
 // awaitTruncation waits until no running core has more than a short log.
 func (r *rig) awaitTruncation() {
 	r.t.Helper()
@@ -185,7 +203,7 @@ func (r *rig) awaitTruncation() {
 }
 
 // leaveBehind writes until the running cores no longer have the entries that a
-// stopped one needs.
+// stopped one needs. Nothing else may be writing.
 func (r *rig) leaveBehind() {
 	r.t.Helper()
 	db := r.Dial()
