@@ -85,6 +85,9 @@ func (e *endless) Read(p []byte) (int, error) {
 }
 
 func TestParseStopsEndlessInput(t *testing.T) {
+	if testing.Short() {
+		t.Skip("parses 100 MiB on one goroutine")
+	}
 	for _, text := range []string{strings.Repeat("x", 4096), "del" + strings.Repeat(" k", 1000) + "\n", "#" + strings.Repeat("x", 4000) + "\n"} {
 		if _, err := Parse(&endless{text: text}); err == nil || !strings.Contains(err.Error(), "limit") {
 			t.Errorf("%.10q: got %v, want a limit", text, err)
