@@ -11,6 +11,7 @@ import (
 	"fmt"
 	"log/slog"
 	"os"
+	"sync"
 	"time"
 
 	"github.com/ramdur/ramdur/client"
@@ -35,7 +36,15 @@ type Config struct {
 type Cluster struct {
 	nodes *local.Cluster
 	dir   string
+
+	// closing is held for reading while a node starts, so that Close misses none.
+	closing sync.RWMutex
+	// ctx ends at Close.
+	ctx    context.Context
+	cancel context.CancelFunc
 }
+
+var errClosed = fmt.Errorf("the embedded cluster is %w", client.ErrClosed)
 
 // Start starts a cluster in a new temporary directory, and returns once all of it
 // serves. ctx governs only the start.
@@ -54,17 +63,38 @@ func Start(ctx context.Context, cfg Config) (*Cluster, error) {
 		Core: func(c *core.Config) { c.Settings = &settings },
 	})
 	if err != nil {
-		return nil, errors.Join(err, os.RemoveAll(dir))
+		return nil, errors.Join(err, ctx.Err(), os.RemoveAll(dir))
 	}
-	return &Cluster{nodes: nodes, dir: dir}, nil
+	c := &Cluster{nodes: nodes, dir: dir}
+	c.ctx, c.cancel = context.WithCancel(context.Background())
+	return c, nil
 }
 
 // Close stops every node and removes the data.
-func (c *Cluster) Close() error { return errors.Join(c.nodes.Close(), os.RemoveAll(c.dir)) }
+func (c *Cluster) Close() error {
+	c.cancel()
+	c.closing.Lock()
+	defer c.closing.Unlock()
+	return errors.Join(c.nodes.Close(), os.RemoveAll(c.dir))
+}
+
+// whileOpen runs work unless the cluster is closed. Close ends work's context,
+// and waits for it.
+func whileOpen[T any](ctx context.Context, c *Cluster, work func(context.Context) (T, error)) (result T, err error) {
+	c.closing.RLock()
+	defer c.closing.RUnlock()
+	if c.ctx.Err() != nil {
+		return result, errClosed
+	}
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	defer context.AfterFunc(c.ctx, cancel)()
+	return work(ctx)
+}
 
 // Dial returns a new client of the cluster, which the caller closes.
 func (c *Cluster) Dial(ctx context.Context, opts ...client.Option) (*client.DB, error) {
-	return client.Dial(ctx, c.Addrs(), opts...)
+	return whileOpen(ctx, c, func(ctx context.Context) (*client.DB, error) { return client.Dial(ctx, c.Addrs(), opts...) })
 }
 
 // Addrs returns the addresses of the running nodes.
@@ -74,16 +104,18 @@ func (c *Cluster) Addrs() []string { return c.nodes.Addrs() }
 func (c *Cluster) Addr(name string) string { return c.nodes.Addr(name) }
 
 // Leader returns the name of the leading core, waiting for one until ctx ends.
-func (c *Cluster) Leader(ctx context.Context) (string, error) { return c.nodes.Leader(ctx) }
+func (c *Cluster) Leader(ctx context.Context) (string, error) {
+	return whileOpen(ctx, c, c.nodes.Leader)
+}
 
 // AddVnode adds a vnode that owns partitions, and returns its name once it has them.
 func (c *Cluster) AddVnode(ctx context.Context) (string, error) {
-	return c.nodes.Add(ctx, cluster.RoleVnode)
+	return whileOpen(ctx, c, func(ctx context.Context) (string, error) { return c.nodes.Add(ctx, cluster.RoleVnode) })
 }
 
 // AddCache adds a cache-only vnode, and returns its name once it serves.
 func (c *Cluster) AddCache(ctx context.Context) (string, error) {
-	return c.nodes.Add(ctx, cluster.RoleCache)
+	return whileOpen(ctx, c, func(ctx context.Context) (string, error) { return c.nodes.Add(ctx, cluster.RoleCache) })
 }
 
 // Stop stops a node as SIGTERM would.
@@ -94,4 +126,7 @@ func (c *Cluster) Kill(name string) error { return c.nodes.Kill(name) }
 
 // Restart starts a stopped node again, at its old address. It does not wait for
 // the node to catch up. A vnode needs a running core to start.
-func (c *Cluster) Restart(ctx context.Context, name string) error { return c.nodes.Start(ctx, name) }
+func (c *Cluster) Restart(ctx context.Context, name string) error {
+	_, err := whileOpen(ctx, c, func(ctx context.Context) (string, error) { return name, c.nodes.Start(ctx, name) })
+	return err
+}
