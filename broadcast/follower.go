@@ -61,7 +61,10 @@ type Follower struct {
 	target atomic.Uint64
 
 	// These belong to Follow.
-	next       uint64
+	next uint64
+	// patience replaces feedTimeout. It doubles when every core has been tried in
+	// vain, lest an entry that is merely slow to come be given up on for ever.
+	patience   time.Duration
 	soughtTerm uint64 // the last term in which the leader was sought out
 }
 
@@ -72,7 +75,7 @@ type shun struct {
 
 // NewFollower returns a follower that is not yet following.
 func NewFollower(cfg FollowerConfig) *Follower {
-	f := &Follower{cfg: cfg, cores: transport.NewPool(cfg.Self), bulk: transport.NewPool(cfg.Self)}
+	f := &Follower{cfg: cfg, cores: transport.NewPool(cfg.Self), bulk: transport.NewPool(cfg.Self), patience: feedTimeout}
 	f.leadership.Store(new(Leadership))
 	f.source.Store(new(string))
 	f.shunned.Store(new(shun))
@@ -100,6 +103,7 @@ func (f *Follower) Follow(ctx context.Context, next uint64) error {
 	for ctx.Err() == nil {
 		addr := f.choose(tried)
 		if addr == "" {
+			f.patience = min(2*f.patience, 8*feedTimeout)
 			return result
 		}
 		before := f.next
@@ -155,7 +159,7 @@ func (f *Follower) stream(ctx context.Context, addr string) (fatal bool, err err
 	r := codec.NewReader(nil)
 	useful, led := time.Now(), time.Now()
 	for {
-		if err := conn.Expect(wire.OpChunk, feedTimeout, &batch); err != nil {
+		if err := conn.Expect(wire.OpChunk, f.patience, &batch); err != nil {
 			return false, err
 		}
 		if batch.First != f.next {
@@ -184,7 +188,7 @@ func (f *Follower) stream(ctx context.Context, addr string) (fatal bool, err err
 
 		if target := f.target.Load(); target != 0 && f.next > target {
 			f.target.Store(0)
-			useful = time.Now()
+			useful, f.patience = time.Now(), feedTimeout
 		}
 		if batch.Leader != 0 {
 			led = time.Now()

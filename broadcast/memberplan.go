@@ -88,7 +88,7 @@ func (p *memberPlan) remove() (bool, error) {
 	n := p.node
 	core, found := n.members.ByName(p.req.Name)
 	if !found {
-		if p.begun {
+		if p.begun || n.members.Removed(p.req.ID) {
 			return true, nil
 		}
 		return refuse("no core is named %q", p.req.Name)

@@ -75,6 +75,13 @@ func (c Cluster) Status(ctx context.Context) (*wire.Status, error) {
 // Member lists or changes the cores.
 func (c Cluster) Member(ctx context.Context, request wire.MemberRequest) (*wire.Roster, error) {
 	roster := new(wire.Roster)
+	if request.Action == wire.MemberRemove {
+		if err := c.ask(ctx, wire.OpMember, &wire.MemberRequest{Action: wire.MemberList}, roster); err != nil {
+			return nil, err
+		}
+		core, _ := roster.Members.ByName(request.Name)
+		request.ID = core.ID
+	}
 	return roster, c.ask(ctx, wire.OpMember, &request, roster)
 }
 

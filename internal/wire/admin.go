@@ -28,7 +28,8 @@ type MemberRequest struct {
 	Action     MemberAction
 	Name, Addr string
 	Disk       uint64
-	// ID is the one that a joining core already has, if any.
+	// ID is the one that a joining core already has, if any. On a removal it
+	// lets a repeated request find that it has been carried out.
 	ID cluster.CoreID
 }
 
