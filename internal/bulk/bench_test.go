@@ -61,7 +61,7 @@ func writeSample(b *testing.B, path string, format Format) {
 	file, err := os.Create(path)
 	must(b, err)
 	e, w, random := encoder{format: format}, bufio.NewWriter(file), rand.New(rand.NewPCG(1, 2))
-	line, r := e.appendHeader(nil), row{value: make([]byte, 100)}
+	line, r := e.header(), row{value: make([]byte, 100)}
 	for i := range *benchRows {
 		const letters = "ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789"
 		for j := range r.value {

@@ -40,7 +40,7 @@ func Export(ctx context.Context, from admin.Cluster, out io.Writer, opts ExportO
 		return admin.BackupSummary{}, err
 	}
 	e := encoder{format: opts.Format, spreadsheet: opts.Spreadsheet}
-	pending, rows := e.appendHeader(nil), int64(0)
+	pending, rows := e.header(), int64(0)
 	flush := func() error {
 		if err := ctx.Err(); err != nil { // rows that have arrived can take long to write
 			return err

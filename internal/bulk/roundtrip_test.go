@@ -37,7 +37,7 @@ var awkwardRows = rapid.SliceOf(rapid.Custom(func(t *rapid.T) row {
 }))
 
 func encodeAll(e encoder, rows []row) (file []byte, want []string) {
-	file = e.appendHeader(nil)
+	file = e.header()
 	for _, r := range rows {
 		file, want = e.appendRow(file, &r), append(want, r.String())
 	}
@@ -65,7 +65,7 @@ func TestLargestRowsRoundTrip(t *testing.T) {
 	for _, filler := range []string{`"`, "\xff"} {
 		big := row{key: bytes.Repeat([]byte(filler), kv.MaxKeyBytes), value: bytes.Repeat([]byte(filler), kv.MaxValueBytes)}
 		for _, e := range []encoder{{format: CSV}, {format: JSONL}} {
-			r, err := newReader(bytes.NewReader(e.appendRow(e.appendHeader(nil), &big)), new(Dialect), "")
+			r, err := newReader(bytes.NewReader(e.appendRow(e.header(), &big)), new(Dialect), "")
 			if err != nil {
 				t.Fatal(err)
 			}

@@ -16,7 +16,7 @@ type encoder struct {
 	spreadsheet bool
 }
 
-func (e encoder) appendHeader(out []byte) []byte {
+func (e encoder) header() (out []byte) {
 	if e.format == JSONL {
 		return out
 	}

@@ -72,34 +72,41 @@ func (a *app) backup(ctx context.Context, name string) (err error) {
 	return nil
 }
 
-// backupTarget follows links, and refuses to replace anything but an earlier
-// backup or an empty file.
+// backupTarget refuses to replace anything but an earlier backup or an empty file.
 func backupTarget(name string) (string, error) {
+	path, size, err := fileToReplace(name)
+	if err != nil || size == 0 {
+		return path, err
+	}
+	file, err := os.Open(path)
+	if err != nil {
+		return "", badInput(err)
+	}
+	_, err = checkpoint.NewBackupReader(file)
+	if errors.Join(err, file.Close()) != nil {
+		return "", badInput(fmt.Errorf("%s exists and is not a backup; remove it or choose another name", name))
+	}
+	return path, nil
+}
+
+// fileToReplace follows links, and refuses anything but a regular file or a new name.
+func fileToReplace(name string) (path string, size int64, err error) {
 	if name == "" {
-		return "", badInput(errors.New("FILE is empty; name a file"))
+		return "", 0, badInput(errors.New("FILE is empty; name a file"))
 	}
 	info, err := os.Stat(name)
 	switch {
 	case errors.Is(err, fs.ErrNotExist):
-		return name, nil
+		return name, 0, nil
 	case err != nil:
-		return "", badInput(err)
+		return "", 0, badInput(err)
 	case !info.Mode().IsRegular():
-		return "", badInput(fmt.Errorf("%s is not a regular file; name one, or - for standard output", name))
-	case info.Size() > 0:
-		file, err := os.Open(name)
-		if err != nil {
-			return "", badInput(err)
-		}
-		_, err = checkpoint.NewBackupReader(file)
-		if errors.Join(err, file.Close()) != nil {
-			return "", badInput(fmt.Errorf("%s exists and is not a backup; remove it or choose another name", name))
-		}
+		return "", 0, badInput(fmt.Errorf("%s is not a regular file; name one, or - for standard output", name))
 	}
-	if link, err := os.Lstat(name); err == nil && link.Mode()&fs.ModeSymlink != 0 {
-		return filepath.EvalSymlinks(name)
+	if link, linkErr := os.Lstat(name); linkErr == nil && link.Mode()&fs.ModeSymlink != 0 {
+		name, err = filepath.EvalSymlinks(name)
 	}
-	return name, nil
+	return name, info.Size(), err
 }
 
 // writeAtomically gives name to what fill writes once all of it is durable. Until

@@ -94,7 +94,8 @@ func (a *app) rootCommand() *cobra.Command {
 	flags.BoolVar(&a.stale, "stale", false, "read what a node has, without asking a majority of the cores")
 	flags.DurationVar(&a.maxStale, "max-stale", 5*time.Second, "how far behind a stale read may be; implies --stale")
 
-	addGroup(root, "Data:", a.getCommand(), a.putCommand(), a.delCommand(), a.incrCommand(), a.txnCommand(), a.shellCommand())
+	addGroup(root, "Data:", a.getCommand(), a.putCommand(), a.delCommand(), a.incrCommand(), a.scanCommand(), a.watchCommand(),
+		a.ttlCommand(), a.expireCommand(), a.persistCommand(), a.txnCommand(), a.shellCommand(), a.importCommand(), a.exportCommand())
 	addGroup(root, "Operations:", a.statusCommand(), a.benchCommand(), a.backupCommand(), a.restoreCommand(), a.verifyCommand(), a.memberCommand())
 	return root
 }

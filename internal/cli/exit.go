@@ -41,6 +41,14 @@ func withExit(code int, err error) error {
 	return exitError{err, code}
 }
 
+// advised is an error whose advice does not follow from its kind.
+type advised struct {
+	error
+	advice string
+}
+
+func (e advised) Unwrap() error { return e.error }
+
 // badInput blames the user's input, unless reading it was interrupted.
 func badInput(err error) error {
 	if errors.Is(err, context.Canceled) {
@@ -98,7 +106,9 @@ func nobodyListensAdvice(addrs []string) string {
 }
 
 func (a *app) advise(err error) string {
-	switch {
+	switch own, ok := errors.AsType[advised](err); {
+	case ok:
+		return own.advice
 	case errors.Is(err, client.ErrOutcomeUnknown):
 		return "The transaction took effect once or not at all, and still may. Read its keys before you run it again."
 	case exitCode(err) != exitFailed, errors.Is(err, context.Canceled):

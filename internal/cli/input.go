@@ -15,6 +15,12 @@ func isTerminal[Stream any](stream Stream) bool {
 	return ok && term.IsTerminal(int(file.Fd()))
 }
 
+func (a *app) noteTerminalInput() {
+	if isTerminal(a.env.Stdin) {
+		a.note("Reading standard input; end it with Ctrl-D.")
+	}
+}
+
 // open opens a file, or standard input for "-". size is 0 if it is not known.
 // Reads fail once ctx ends, so that a signal ends a command that waits for input.
 func (a *app) open(ctx context.Context, name string) (in io.Reader, size int64, err error) {
@@ -31,8 +37,8 @@ func (a *app) open(ctx context.Context, name string) (in io.Reader, size int64, 
 			size = info.Size()
 		}
 		source = file
-	} else if isTerminal(a.env.Stdin) {
-		a.note("Reading standard input; end it with Ctrl-D.")
+	} else {
+		a.noteTerminalInput()
 	}
 	r, w := io.Pipe()
 	context.AfterFunc(ctx, func() { w.CloseWithError(ctx.Err()) })

@@ -5,13 +5,12 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"math"
+	"slices"
 	"strconv"
 	"strings"
 
 	"github.com/spf13/cobra"
 
-	"github.com/ramdur/ramdur/client"
 	"github.com/ramdur/ramdur/internal/cli/script"
 	"github.com/ramdur/ramdur/internal/kv"
 	"github.com/ramdur/ramdur/internal/units"
@@ -32,7 +31,7 @@ func (a *app) getCommand() *cobra.Command {
 			}
 			switch value := done.results[0].Value; {
 			case value == nil:
-				return fmt.Errorf("%w: %s", client.ErrNotFound, script.Excerpt(args[0]))
+				return script.NotFound(args[0])
 			case raw:
 				fmt.Fprintf(a.out, "%s", value)
 			default:
@@ -46,25 +45,26 @@ func (a *app) getCommand() *cobra.Command {
 }
 
 func (a *app) putCommand() *cobra.Command {
-	return &cobra.Command{
+	var ttl string
+	cmd := &cobra.Command{
 		Use: "put KEY VALUE", Short: "Set a key's value; a VALUE of - is standard input", Args: argCount(2, 2),
+		Long: "Set a key's value; a VALUE of - is standard input. Without --ttl the key never expires, whether or\n" +
+			"not it did before. " + ttlHelp,
 		RunE: func(cmd *cobra.Command, args []string) (err error) {
-			key, value := args[0], args[1]
-			if value == "-" {
-				if value, err = a.readValue(cmd.Context()); err != nil {
+			words := slices.Clone(args)
+			if words[1] == "-" {
+				if words[1], err = a.readValue(cmd.Context()); err != nil {
 					return badInput(err)
 				}
 			}
-			return a.write(cmd.Context(), script.Put, []string{key, value})
+			if cmd.Flags().Changed("ttl") {
+				words = append(words, "--ttl", ttl)
+			}
+			return a.write(cmd.Context(), script.Put, words)
 		},
 	}
-}
-
-func (a *app) delCommand() *cobra.Command {
-	return &cobra.Command{
-		Use: "del KEY...", Short: "Remove keys, if they exist, in one transaction", Args: argCount(1, math.MaxInt),
-		RunE: func(cmd *cobra.Command, args []string) error { return a.write(cmd.Context(), script.Del, args) },
-	}
+	cmd.Flags().StringVar(&ttl, "ttl", "", "make the key expire after `TTL`")
+	return cmd
 }
 
 func (a *app) incrCommand() *cobra.Command {

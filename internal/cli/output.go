@@ -97,20 +97,45 @@ func shellWord(text string) string {
 	return "'" + strings.ReplaceAll(text, "'", `'\''`) + "'"
 }
 
-// pairJSON is a key and its value. JSON strings hold only UTF-8, so other bytes go
-// in the base64 fields instead.
-type pairJSON struct {
+// counted returns "1 key" or "2 keys".
+func counted(n int64, noun string) string {
+	if n != 1 {
+		noun += "s"
+	}
+	return fmt.Sprintf("%d %s", n, noun)
+}
+
+// keyValueJSON is a key and its value. JSON strings hold only UTF-8, so other bytes
+// go in the base64 fields instead.
+type keyValueJSON struct {
 	Key         *string `json:"key,omitempty"`
 	KeyBase64   []byte  `json:"key_base64,omitempty"`
 	Value       *string `json:"value,omitempty"`
 	ValueBase64 []byte  `json:"value_base64,omitempty"`
-	Found       bool    `json:"found"`
+}
+
+func newKeyValueJSON(key string, value []byte, withValue bool) (p keyValueJSON) {
+	if p.Key, p.KeyBase64 = textOrBytes([]byte(key)); withValue {
+		p.Value, p.ValueBase64 = textOrBytes(value)
+	}
+	return p
+}
+
+// pairJSON is the result of a statement. That of a ttl has no value.
+type pairJSON struct {
+	keyValueJSON
+	Found     bool   `json:"found"`
+	Expires   *bool  `json:"expires,omitempty"`
+	TTLMillis *int64 `json:"ttl_ms,omitempty"`
 }
 
 func newPairJSON(r script.Result) pairJSON {
-	p := pairJSON{Found: r.Value != nil}
-	if p.Key, p.KeyBase64 = textOrBytes([]byte(r.Key)); p.Found {
-		p.Value, p.ValueBase64 = textOrBytes(r.Value)
+	found := r.Value != nil
+	p := pairJSON{keyValueJSON: newKeyValueJSON(r.Key, r.Value, found && r.Verb != script.TTL), Found: found}
+	if found && r.Verb == script.TTL {
+		if p.Expires = &r.Expires; r.Expires {
+			p.TTLMillis = new(r.Left.Milliseconds())
+		}
 	}
 	return p
 }

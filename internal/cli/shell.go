@@ -19,9 +19,9 @@ import (
 var shellWords = []string{"begin", "commit", "rollback", "help", "exit", "quit"}
 
 func shellHelp() string {
-	return statementHelp() + `  begin             start a transaction; outside one, each statement commits by itself
-  commit            apply its writes, unless what it read has changed
-  rollback          discard them
+	return statementHelp() + `  begin                      start a transaction; outside one, each statement commits by itself
+  commit                     apply its writes, unless what it read has changed
+  rollback                   discard them
   help, exit
 
 ` + quotingHelp

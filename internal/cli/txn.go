@@ -18,7 +18,7 @@ A # at the start of a word begins a comment.`
 func statementHelp() string {
 	var help strings.Builder
 	for _, form := range script.Forms {
-		fmt.Fprintf(&help, "  %-18s%s\n", string(form.Verb)+" "+form.Args, form.About)
+		fmt.Fprintf(&help, "  %-27s%s\n", string(form.Verb)+" "+form.Args, form.About)
 	}
 	return help.String()
 }
@@ -100,9 +100,12 @@ func (a *app) printOutcome(done outcome) {
 		return
 	}
 	for _, result := range done.results {
-		if result.Value == nil {
+		switch {
+		case result.Value == nil:
 			fmt.Fprintln(a.out, "(not found)")
-		} else {
+		case result.Verb == script.Scan:
+			fmt.Fprintln(a.out, rowLine(result.Key, result.Value))
+		default:
 			fmt.Fprintln(a.out, oneLine(string(result.Value)))
 		}
 	}

@@ -105,7 +105,7 @@ func TestCompletion(t *testing.T) {
 	u.pipe(load, "txn").prints("")
 	s := &shell{db: c.Dial()}
 	for line, want := range map[string][]string{
-		"ex":           {"exit", "expect "},
+		"ex":           {"exit", "expect ", "expire "},
 		"get us":       {"get user/ann", "get user/bob"},
 		"del x user/b": {"del x user/bob"},
 		"put k us":     nil,

@@ -9,10 +9,13 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"math"
 	"slices"
 	"strconv"
 	"strings"
+	"time"
 
+	"github.com/ramdur/ramdur/internal/bulk"
 	"github.com/ramdur/ramdur/internal/kv"
 	"github.com/ramdur/ramdur/internal/units"
 )
@@ -30,12 +33,16 @@ type Verb string
 
 // The verbs; Forms describes them.
 const (
-	Get    Verb = "get"
-	Put    Verb = "put"
-	Del    Verb = "del"
-	Incr   Verb = "incr"
-	Expect Verb = "expect"
-	Absent Verb = "absent"
+	Get     Verb = "get"
+	Put     Verb = "put"
+	Del     Verb = "del"
+	Incr    Verb = "incr"
+	Expect  Verb = "expect"
+	Absent  Verb = "absent"
+	Scan    Verb = "scan"
+	TTL     Verb = "ttl"
+	Expire  Verb = "expire"
+	Persist Verb = "persist"
 )
 
 // Form is the syntax of a verb.
@@ -48,23 +55,32 @@ type Form struct {
 // Forms lists every verb.
 var Forms = []Form{
 	{Get, "KEY", "print the value", 1, 1},
-	{Put, "KEY VALUE", "set the value", 2, 2},
-	{Del, "KEY...", "remove the keys, if they exist", 1, maxStatements},
+	{Put, "KEY VALUE [--ttl TTL]", "set the value", 2, 2},
+	{Del, "KEY... | --prefix P", "remove the keys, if they exist", 1, maxStatements},
 	{Incr, "KEY [N]", "add N (default 1) to a decimal integer, and print the sum", 1, 2},
+	{Scan, "[PREFIX [LIMIT]]", "print keys and values, in key order", 0, 2},
+	{TTL, "KEY", `print how long the key has left, or "never"`, 1, 1},
+	{Expire, "KEY TTL", "make an existing key expire after TTL, such as 90s or 7d", 2, 2},
+	{Persist, "KEY", "make an existing key never expire", 1, 1},
 	{Expect, "KEY VALUE", "fail unless the key has this value", 2, 2},
 	{Absent, "KEY", "fail if the key exists", 1, 1},
 }
 
-// Statement is one operation on one key.
+// Statement is one operation on one key, or on the keys with one prefix.
 type Statement struct {
 	Line       int // 0 if it is not from a script
 	Verb       Verb
 	Key, Value string
+	Prefix     bool // Key is a prefix
 	Delta      int64
+	TTL        time.Duration // 0 for none
+	Limit      int           // of a scan
 }
 
-// Writes reports whether the statement changes its key.
-func (s Statement) Writes() bool { return s.Verb == Put || s.Verb == Del || s.Verb == Incr }
+// Writes reports whether the statement changes its keys.
+func (s Statement) Writes() bool {
+	return slices.Contains([]Verb{Put, Del, Incr, Expire, Persist}, s.Verb)
+}
 
 // Parse reads a whole script. An error in it names the line.
 func Parse(in io.Reader) ([]Statement, error) {
@@ -106,16 +122,26 @@ func FromWords(words []string) ([]Statement, error) {
 	if err != nil {
 		return nil, err
 	}
-	args := words[1:]
+	s := Statement{Verb: form.Verb}
+	args, err := s.takeFlags(words[1:])
 	switch {
+	case err != nil:
+		return nil, err
 	case len(args) < form.minArgs:
 		return nil, fmt.Errorf("too few arguments; write %s %s", form.Verb, form.Args)
 	case len(args) > form.maxArgs:
 		return nil, fmt.Errorf("too many arguments; write %s %s, with quotes around text that has spaces", form.Verb, form.Args)
 	}
 
-	s, keys := Statement{Verb: form.Verb}, args[:1]
+	if form.Verb == Scan {
+		return scanFrom(args)
+	}
+	keys := args[:1]
 	switch form.Verb {
+	case Expire:
+		if s.TTL, err = bulk.ParseTTL(args[1]); err != nil {
+			return nil, err
+		}
 	case Put, Expect:
 		s.Value = args[1]
 	case Del:
@@ -136,6 +162,58 @@ func FromWords(words []string) ([]Statement, error) {
 		statements[i] = s
 	}
 	return statements, nil
+}
+
+// takeFlags returns the other arguments. Flags have the spelling of the commands,
+// and count only in their one place, so that keys and values need no escaping.
+func (s *Statement) takeFlags(args []string) (rest []string, err error) {
+	switch {
+	case s.Verb == Put && len(args) > 2:
+		if ttl, ok := flagValue("--ttl", args[2:]); ok {
+			s.TTL, err = bulk.ParseTTL(ttl)
+			return args[:2], err
+		}
+	case s.Verb != Del || len(args) == 0:
+	case args[0] == "--" && len(args) > 1:
+		return args[1:], nil
+	case args[0] == "--all", strings.HasPrefix(args[0], "--prefix"):
+		prefix, _ := flagValue("--prefix", args)
+		if s.Prefix = true; prefix == "" {
+			return nil, errors.New("write del --prefix P with one P that is not empty, or del -- KEY for a key that looks like a flag; `durclient del --all` removes every key")
+		}
+		return []string{prefix}, nil
+	}
+	return args, nil
+}
+
+// flagValue reports whether words are the named flag with its value, and no more.
+func flagValue(name string, words []string) (string, bool) {
+	if len(words) == 2 && words[0] == name {
+		return words[1], true
+	}
+	if value, ok := strings.CutPrefix(words[0], name+"="); ok && len(words) == 1 {
+		return value, true
+	}
+	return "", false
+}
+
+func scanFrom(args []string) (_ []Statement, err error) {
+	s := Statement{Verb: Scan, Prefix: true, Limit: math.MaxInt}
+	if len(args) > 0 {
+		s.Key = args[0]
+	}
+	if len(args) > 1 {
+		if s.Limit, err = strconv.Atoi(args[1]); err != nil || s.Limit < 1 {
+			return nil, fmt.Errorf("LIMIT is %.32q; it must be a number of keys, at least 1", args[1])
+		}
+	}
+	if slices.Contains([]string{"--limit", "--reverse", "--keys-only", "--start", "--end"}, s.Key) {
+		return nil, fmt.Errorf("%s is a flag of `durclient scan`; here, write scan [PREFIX [LIMIT]]", s.Key)
+	}
+	if err := kv.CheckBound(len(s.Key)); err != nil {
+		return nil, err
+	}
+	return []Statement{s}, nil
 }
 
 func formOf(word string) (Form, error) {
