@@ -16,7 +16,7 @@ const (
 	// A commit is proposed again when the leader changes, and after resendAfter
 	// in case it was lost some other way. After commitTimeout its client is
 	// told to try another node. Both allow more for a large commit.
-	resendAfter   = time.Second
+	resendAfter   = 750 * time.Millisecond
 	commitTimeout = 3 * time.Second
 	sweepPeriod   = 25 * time.Millisecond
 	// pendingBytes is what a waiting commit is charged beside its payload.
@@ -195,14 +195,17 @@ func (c *committer) run() {
 
 // sweep gives up on overdue commits, and returns those to propose again.
 func (c *committer) sweep(all bool) (again []*pendingCommit) {
-	now := time.Now()
+	now, fresh := time.Now(), c.service.freshness
+	// A copy is taken for lost only once the log has been seen to go on without
+	// it. More copies would not help a log that is merely slow.
+	seenUpTo := fresh.origin.Add(fresh.proof.Load().asOf)
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	for id, p := range c.pending {
 		switch {
 		case now.After(p.deadline):
 			c.giveUp(id, p, "the commit has not come back through the log in time")
-		case all || now.After(p.resendAt):
+		case all || seenUpTo.After(p.resendAt):
 			p.copies++
 			p.resendAt = now.Add(resendAfter + wire.Allowance(len(p.payload)))
 			again = append(again, p)

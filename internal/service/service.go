@@ -115,12 +115,18 @@ func (s *Service) LeaderChanged() {
 // Go answers req from a goroutine of its own, which is charged heldBytes and
 // has until timeout. work must not use req.
 func (s *Service) Go(req *transport.Request, heldBytes int, timeout time.Duration, work func(ctx context.Context) (codec.Encodable, error)) error {
+	done, err := req.Pace()
+	if err != nil {
+		return err
+	}
 	charge := taskBytes + heldBytes
 	if !s.tasks.Take(charge) {
+		done()
 		return wire.Errorf(wire.CodeOverloaded, "%s has too many requests in progress", s.name)
 	}
 	responder := req.Later()
 	s.wg.Go(func() {
+		defer done()
 		defer s.tasks.Give(charge)
 		ctx, cancel := context.WithTimeout(s.ctx, timeout)
 		defer cancel()

@@ -6,8 +6,10 @@
 package transport
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
+	"io"
 	"net"
 	"os"
 	"runtime"
@@ -46,6 +48,8 @@ type Conn struct {
 	in  input
 	// replyBacklog is the unsent output past which a server's late answers are refused.
 	replyBacklog int
+	// tasks has a token for each request of a client that is being worked on.
+	tasks chan struct{}
 
 	mu      sync.Mutex
 	out     *codec.Writer
@@ -194,21 +198,19 @@ func (c *Conn) Close() { _ = c.fail(ErrClosed) }
 func (c *Conn) Done() <-chan struct{} { return c.closed }
 
 // Raw gives the connection over to another protocol. Closing the result closes c.
-func (c *Conn) Raw() net.Conn { return rawConn{Conn: c.net, owner: c} }
+func (c *Conn) Raw() net.Conn {
+	buffered := bytes.Clone(c.in.buf[c.in.start:c.in.end])
+	c.in.start = c.in.end
+	return rawConn{Conn: c.net, in: io.MultiReader(bytes.NewReader(buffered), c.net), owner: c}
+}
 
 type rawConn struct {
 	net.Conn
+	in    io.Reader
 	owner *Conn
 }
 
-func (r rawConn) Read(p []byte) (int, error) {
-	if in := &r.owner.in; in.start < in.end {
-		n := copy(p, in.buf[in.start:in.end])
-		in.start += n
-		return n, nil
-	}
-	return r.Conn.Read(p)
-}
+func (r rawConn) Read(p []byte) (int, error) { return r.in.Read(p) }
 
 func (r rawConn) Close() error {
 	r.owner.Close()

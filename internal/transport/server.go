@@ -14,7 +14,8 @@ import (
 )
 
 const (
-	maxConns = 10_000
+	maxConns       = 10_000
+	maxClientTasks = 128
 	// flushBytes is the output past which a connection's next request waits.
 	flushBytes = 128 * units.KiB
 	// A client's frame above largeFrameBytes counts against the server's budget.
@@ -43,6 +44,30 @@ func (req *Request) Reply(body codec.Encodable) {
 func (req *Request) NextIs(op wire.Op) bool {
 	in := &req.Conn.in
 	return in.buffered() && wire.ParseHeader(in.buf[in.start:]).Op == op
+}
+
+// Pace keeps one client from crowding out the others. It holds up the connection
+// while that has maxClientTasks requests being worked on, or is behind with reading
+// its answers. The caller calls done when its own work has ended.
+func (req *Request) Pace() (done func(), err error) {
+	c := req.Conn
+	if c.tasks == nil {
+		return func() {}, nil
+	}
+	c.mu.Lock()
+	behind := len(c.out.Buf) >= min(flushBytes, c.replyBacklog)
+	c.mu.Unlock()
+	if behind || len(c.tasks) == cap(c.tasks) {
+		if err := c.flush(); err != nil {
+			return nil, err
+		}
+	}
+	select {
+	case c.tasks <- struct{}{}:
+		return func() { <-c.tasks }, nil
+	case <-c.closed:
+		return nil, ErrClosed
+	}
 }
 
 // Later returns the means to answer after the handler has returned.
@@ -170,6 +195,9 @@ func (s *Server) greet(c *Conn) error {
 
 func (s *Server) serve(c *Conn) error {
 	isNode := c.Peer.Role != cluster.RoleClient && c.Peer.Cluster == s.self.Cluster
+	if !isNode {
+		c.tasks = make(chan struct{}, maxClientTasks)
+	}
 	handlers := map[wire.Op]Handler{}
 	req := &Request{Conn: c}
 	for {
