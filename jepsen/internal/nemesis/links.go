@@ -101,7 +101,7 @@ func clientsFromNodes(in *injection) error {
 // while its clients and its other links are fast.
 func delay(in *injection) error {
 	victims := in.victims()
-	rule := network.Rule{Delay: pick(in.rand, []time.Duration{5, 20, 80, 250, 700}) * time.Millisecond}
+	rule := network.Rule{Delay: time.Duration(pick(in.rand, []int{5, 20, 80, 250, 700})) * time.Millisecond}
 	switch in.rand.IntN(3) {
 	case 0:
 		in.describe("%v from the cores to %s", rule.Delay, list(victims))

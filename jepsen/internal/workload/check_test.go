@@ -15,13 +15,13 @@ import (
 )
 
 // Spans are of process 0, in seconds.
-func spanOf(o history.Outcome, began, ended time.Duration) span {
-	return span{Outcome: outcome(o), Began: began * time.Second, Ended: ended * time.Second}
+func spanOf(o history.Outcome, began, ended int) span {
+	return span{Outcome: outcome(o), Began: time.Duration(began) * time.Second, Ended: time.Duration(ended) * time.Second}
 }
 
-func ok(began, ended time.Duration) span      { return spanOf(history.OK, began, ended) }
-func failed(began, ended time.Duration) span  { return spanOf(history.Failed, began, ended) }
-func unknown(began, ended time.Duration) span { return spanOf(history.Unknown, began, ended) }
+func ok(began, ended int) span      { return spanOf(history.OK, began, ended) }
+func failed(began, ended int) span  { return spanOf(history.Failed, began, ended) }
+func unknown(began, ended int) span { return spanOf(history.Unknown, began, ended) }
 
 func (s span) by(process int) span {
 	s.Process = process
@@ -231,8 +231,8 @@ func TestOnlyOutcomeUnknownIsUnknown(t *testing.T) {
 
 func TestHistogramQuantiles(t *testing.T) {
 	var h Histogram
-	for ms := range time.Duration(1000) {
-		h.Add((ms + 1) * time.Millisecond)
+	for ms := range 1000 {
+		h.Add(time.Duration(ms+1) * time.Millisecond)
 	}
 	for q, want := range map[float64]time.Duration{0.5: 500 * time.Millisecond, 0.99: 990 * time.Millisecond} {
 		if got := h.Quantile(q); (got - want).Abs() > want/10 {
