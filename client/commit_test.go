@@ -22,12 +22,12 @@ import (
 // through from then on. resume breaks that connection, and lets commits pass again.
 func (n *network) loseVerdict() (lost <-chan kv.Verdict, resume func()) {
 	verdicts := make(chan kv.Verdict, 1)
-	held, resume := context.WithCancel(n.t.Context())
-	var taken atomic.Bool
+	held, release := context.WithCancel(n.t.Context())
+	var taken, resumed atomic.Bool
 	n.follow(func(f *frame) error {
 		var verdict kv.Verdict
 		switch {
-		case f.op != wire.OpCommit || held.Err() != nil:
+		case f.op != wire.OpCommit || resumed.Load():
 			return nil
 		case f.answer && codec.Unmarshal(f.body, &verdict) == nil && !taken.Swap(true):
 			verdicts <- verdict
@@ -37,7 +37,10 @@ func (n *network) loseVerdict() (lost <-chan kv.Verdict, resume func()) {
 		<-held.Done()
 		return errCut
 	})
-	return verdicts, resume
+	return verdicts, func() {
+		resumed.Store(true)
+		release()
+	}
 }
 
 // viaProxy returns a client whose only way to addr is through a network.

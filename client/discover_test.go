@@ -162,6 +162,6 @@ func TestStrangerAtALearnedAddressIsNotAdopted(t *testing.T) {
 		wantError(t, db.Put(ctx, fmt.Sprint("astray", i), nil), client.ErrUnavailable)
 	}
 
-	must(t, c.Cluster.Start(ctx, "core1"))
+	must(t, c.Start(ctx, "core1"))
 	eventually(t, func() error { return fails(db.Get(ctx, "home")) })
 }

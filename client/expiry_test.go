@@ -148,8 +148,8 @@ func TestDeadlinesSurviveRestartAndRestore(t *testing.T) {
 	put(t, c.Dial(), "later", "", client.TTL(time.Hour))
 	deadline := deadlineIn(t, c.Dial(), "later")
 	for name, disrupt := range map[string]func(){
-		"crash":   func() { must(t, errors.Join(c.Kill("core1"), c.Cluster.Start(within(t), "core1"))) },
-		"stop":    func() { must(t, errors.Join(c.Stop("core1"), c.Cluster.Start(within(t), "core1"))) },
+		"crash":   func() { must(t, errors.Join(c.Kill("core1"), c.Start(within(t), "core1"))) },
+		"stop":    func() { must(t, errors.Join(c.Stop("core1"), c.Start(within(t), "core1"))) },
 		"restore": func() { backUp(t, c)() },
 	} {
 		due := time.Now().Add(700 * time.Millisecond)

@@ -117,7 +117,7 @@ func TestLoneCoreIsAStore(t *testing.T) {
 	put(t, db, "note", "kept")
 
 	must(t, c.Kill("core1"))
-	must(t, c.Cluster.Start(ctx, "core1"))
+	must(t, c.Start(ctx, "core1"))
 	transfers.advance(t, 50)
 	audits.advance(t, 2)
 	must(t, errors.Join(transfers.stop(), audits.stop()))

@@ -23,7 +23,7 @@ func backUp(t *testing.T, c *testcluster.Cluster) (restore func()) {
 		must(t, c.Kill("core1"))
 		must(t, os.RemoveAll(c.DataDir("core1")))
 		must(t, fails(core.Restore(&file, c.DataDir("core1"), nil)))
-		must(t, c.Cluster.Start(within(t), "core1"))
+		must(t, c.Start(within(t), "core1"))
 	}
 }
 

@@ -153,7 +153,7 @@ func TestCommitsBeyondTheBudgetAreRefusedAsOverload(t *testing.T) {
 		return nil
 	})
 
-	must(t, c.Cluster.Start(ctx, "core1"))
+	must(t, c.Start(ctx, "core1"))
 	if writers.Wait(); failures.Load() != nil {
 		t.Errorf("a commit that backed off failed: %v", *failures.Load())
 	}
