@@ -2,6 +2,7 @@ package broadcast
 
 import (
 	"math"
+	"time"
 
 	"github.com/ramdur/ramdur/internal/codec"
 	"github.com/ramdur/ramdur/internal/transport"
@@ -10,9 +11,13 @@ import (
 )
 
 const (
-	// pipelineDepth is how many entries may await their commit before small
-	// payloads are held back to share the next one. On an idle log nothing waits.
-	pipelineDepth = 2
+	// An entry costs every node a fixed amount, so while one awaits its commit the
+	// next gathers payloads. It follows without waiting for that commit once it
+	// has pipelineCount of them, or the other has been out for pipelineAfter, up to
+	// pipelineDepth entries. On an idle log nothing waits.
+	pipelineCount = 32
+	pipelineAfter = 5 * time.Millisecond
+	pipelineDepth = 4
 	// A batch of batchBytes takes no further payload and does not wait.
 	batchBytes = 512 * units.KiB
 	// maxProposalBytes bounds what the leader holds back.
@@ -28,6 +33,7 @@ type proposals struct {
 	// refused says that Raft turned down the first batch during this tick,
 	// because it is handing over or has too much uncommitted.
 	refused bool
+	lastAt  time.Time // of the last entry
 	// Raft copies what it is given, so these buffers are used again.
 	spare, entry *codec.Writer
 }
@@ -44,6 +50,12 @@ func (p *proposals) open() *batch {
 }
 
 func (b *batch) full() bool { return len(b.payloads.Buf) >= batchBytes || b.count == math.MaxUint16 }
+
+// due reports whether the first batch should go, with inFlight entries uncommitted.
+func (p *proposals) due(inFlight uint64) bool {
+	first := &p.batches[0]
+	return inFlight == 0 || first.full() || inFlight < pipelineDepth && (first.count >= pipelineCount || time.Since(p.lastAt) >= pipelineAfter)
+}
 
 // Propose hands a copy of payload to the leader, and reports whether it could.
 // It never blocks on the network or the disk.
@@ -110,7 +122,7 @@ func (n *Node) newProposeHandler() transport.Handler {
 // whether it did.
 func (n *Node) proposeBatch() bool {
 	p := &n.proposals
-	if len(p.batches) == 0 || p.refused || n.lastIndex-n.commit >= pipelineDepth && !p.batches[0].full() {
+	if len(p.batches) == 0 || p.refused || !p.due(n.lastIndex-n.commit) {
 		return false
 	}
 	first := p.batches[0]
@@ -122,6 +134,7 @@ func (n *Node) proposeBatch() bool {
 	if p.refused = n.raft.Propose(p.entry.Buf) != nil; p.refused {
 		return false
 	}
+	p.lastAt = time.Now()
 	p.bytes -= len(first.payloads.Buf)
 	p.batches[0] = batch{}
 	p.batches = p.batches[1:]
