@@ -26,26 +26,29 @@ var bin string
 var must = testcluster.Must
 
 func TestMain(m *testing.M) {
-	// The servers would take the developer's own settings for flags.
-	var err error
-	for _, variable := range os.Environ() {
-		if name, _, _ := strings.Cut(variable, "="); strings.HasPrefix(name, "RAMDUR_") {
-			err = errors.Join(err, os.Unsetenv(name))
-		}
-	}
+	err := prepare()
 	if err == nil {
-		bin, err = os.MkdirTemp("", "ramdur-e2e")
+		m.Run()
 	}
-	if err == nil {
-		defer func() { _ = os.RemoveAll(bin) }()
-		err = proc.Build(context.Background(), bin)
-	}
-	if err != nil {
+	if err = errors.Join(err, os.RemoveAll(bin)); err != nil {
 		fmt.Fprintln(os.Stderr, err)
-		_ = os.RemoveAll(bin)
 		os.Exit(1)
 	}
-	m.Run()
+}
+
+func prepare() (err error) {
+	// The servers would take the developer's own settings for flags.
+	for _, variable := range os.Environ() {
+		if name, _, _ := strings.Cut(variable, "="); strings.HasPrefix(name, "RAMDUR_") {
+			if err := os.Unsetenv(name); err != nil {
+				return err
+			}
+		}
+	}
+	if bin, err = os.MkdirTemp("", "ramdur-e2e"); err != nil {
+		return err
+	}
+	return proc.Build(context.Background(), bin)
 }
 
 // layout describes a cluster.
