@@ -74,6 +74,8 @@ type Config struct {
 	Check func() func(payload []byte) error
 	// OnLeader is called, and must not block, when the leader or term changes.
 	OnLeader func()
+	// OnSave, if set, is told how long each synced write of the log took.
+	OnSave func(time.Duration)
 	// Fail is called when the node cannot go on.
 	Fail   func(error)
 	Clock  func() time.Time

@@ -64,8 +64,12 @@ func (n *Node) saveLoop() error {
 			if end == 0 {
 				end = len(requests)
 			}
+			began := time.Now()
 			if err := n.log.save(requests[:end]); err != nil {
 				return err
+			}
+			if n.cfg.OnSave != nil && slices.ContainsFunc(requests[:end], func(m *pb.Message) bool { return len(m.GetEntries()) > 0 }) {
+				n.cfg.OnSave(time.Since(began))
 			}
 			n.step(func() { n.respond(requests[:end]) })
 			requests = requests[end:]

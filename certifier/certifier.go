@@ -9,6 +9,7 @@
 package certifier
 
 import (
+	"slices"
 	"time"
 
 	"github.com/ramdur/ramdur/internal/codec"
@@ -89,6 +90,18 @@ func (c *Certifier) Certify(t *kv.Txn, now kv.Time) kv.Verdict {
 	c.add(&c.record)
 	clear(c.record.keys) // they point into the log entry
 	return kv.Verdict{Outcome: kv.Committed, Version: c.version}
+}
+
+// KeyOf returns the key with the given hash, if the window has a write to it.
+func (c *Certifier) KeyOf(hash uint64) (key []byte, found bool) {
+	var rec record
+	for _, s := range slices.Backward(c.segments) {
+		if nth, ok := s.written[hash]; ok {
+			rec.Decode(codec.NewReader(s.records[s.offsets[nth]:]))
+			return rec.keys[slices.IndexFunc(rec.keys, func(key []byte) bool { return kv.Hash(key) == hash })], true
+		}
+	}
+	return nil, false
 }
 
 // Expire drops the oldest segments until the window is within its bounds at

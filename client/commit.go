@@ -105,6 +105,6 @@ func (tx *Tx) decide(txn *kv.Txn) (verdict kv.Verdict, err error) {
 // turnedAway reports whether an attempt that failed with err surely put nothing
 // in the log.
 func turnedAway(err error) bool {
-	refusals := []wire.Code{wire.CodeInvalid, wire.CodeTooLarge, wire.CodeUnavailable, wire.CodeOverloaded, wire.CodeRefused}
+	refusals := []wire.Code{wire.CodeInvalid, wire.CodeTooLarge, wire.CodeUnavailable, wire.CodeOverloaded, wire.CodeRefused, wire.CodeDenied}
 	return errors.Is(err, transport.ErrNotSent) || slices.Contains(refusals, wire.CodeOf(err))
 }

@@ -24,6 +24,7 @@ import (
 	"time"
 
 	"github.com/ramdur/ramdur/internal/cluster"
+	"github.com/ramdur/ramdur/internal/security"
 )
 
 // tooOldAttempts is how often Update starts again after outlasting the history.
@@ -34,10 +35,11 @@ const tooOldAttempts = 3
 // what the earlier ones wrote and read. It is safe for concurrent use, and
 // goroutines should share one.
 type DB struct {
-	seeds   []string
-	opts    options
-	session atomic.Pointer[session]
-	turns   turns
+	seeds       []string
+	opts        options
+	credentials *security.Credentials
+	session     atomic.Pointer[session]
+	turns       turns
 
 	ctx     context.Context // ends at Close
 	cancel  context.CancelFunc
@@ -61,6 +63,10 @@ func Dial(ctx context.Context, addrs []string, opts ...Option) (*DB, error) {
 	for _, opt := range opts {
 		opt(&db.opts)
 	}
+	if db.opts.token != "" && db.opts.tls == nil {
+		return nil, fmt.Errorf("%w: a token is never sent without TLS", ErrDenied)
+	}
+	db.credentials = security.NewCredentials(db.opts.tls, db.opts.token)
 	db.ctx, db.cancel = context.WithCancel(context.Background())
 	s, err := db.connect(ctx)
 	if err != nil {

@@ -33,14 +33,14 @@ type answer struct {
 
 // survey asks the nodes at addrs all at once, whatever their cluster. Each
 // address yields one answer.
-func survey(ctx context.Context, addrs []string) <-chan answer {
+func (db *DB) survey(ctx context.Context, addrs []string) <-chan answer {
 	answers := make(chan answer, len(addrs))
 	for _, addr := range addrs {
 		go func() {
 			ctx, cancel := context.WithTimeout(ctx, askTimeout)
 			defer cancel()
 			a := answer{addr: addr}
-			a.peer, a.err = transport.Ask(ctx, addr, wire.Hello{}, wire.OpTopology, wire.Empty{}, &a.topology)
+			a.peer, a.err = transport.Ask(ctx, addr, wire.Hello{Credentials: db.credentials}, wire.OpTopology, wire.Empty{}, &a.topology)
 			answers <- a
 		}()
 	}
@@ -55,7 +55,7 @@ func (db *DB) connect(ctx context.Context) (*session, error) {
 	for began := time.Now(); ; db.pause(ctx, probePeriod) {
 		var failure error
 		worthWaiting := false
-		answers := survey(ctx, db.seeds)
+		answers := db.survey(ctx, db.seeds)
 		for range db.seeds {
 			a := <-answers
 			if a.err == nil {
@@ -63,7 +63,7 @@ func (db *DB) connect(ctx context.Context) (*session, error) {
 			}
 			if !transport.Hopeless(a.err) {
 				failure, worthWaiting = a.err, true
-			} else if failure == nil {
+			} else if failure == nil || !worthWaiting && wire.CodeOf(a.err) == wire.CodeDenied {
 				failure = a.err
 			}
 		}
@@ -71,13 +71,13 @@ func (db *DB) connect(ctx context.Context) (*session, error) {
 			return nil, fmt.Errorf("%w: %s (%w)", ErrUnavailable, failure.Error(), ctx.Err())
 		}
 		if !worthWaiting || time.Since(began) >= db.opts.retryTimeout {
-			return nil, fmt.Errorf("%w: %s", ErrUnavailable, failure.Error())
+			return nil, fmt.Errorf("%w: %s", kindOf(failure), failure.Error())
 		}
 	}
 }
 
 func (db *DB) startSession(ctx context.Context, a *answer) *session {
-	s := newSession(a.peer.Cluster)
+	s := newSession(wire.Hello{Cluster: a.peer.Cluster, Credentials: db.credentials})
 	db.learn(s, &a.topology)
 	probed := make(chan struct{})
 	probes := db.probe(s)
@@ -188,7 +188,7 @@ func (db *DB) rediscover(s *session) {
 		addrs = append(addrs, n.addr)
 	}
 	var other *answer
-	answers := survey(db.ctx, addrs)
+	answers := db.survey(db.ctx, addrs)
 	for range addrs {
 		switch a := <-answers; {
 		case a.err != nil:

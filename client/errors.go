@@ -38,6 +38,9 @@ var (
 	ErrReadOnly = errors.New("transaction is read-only")
 	// ErrClosed means that the DB is closed or the transaction has ended.
 	ErrClosed = errors.New("closed")
+	// ErrDenied means that the credentials are missing or wrong, or that the token
+	// lacks the rights.
+	ErrDenied = errors.New("access denied")
 	// ErrClusterChanged means that a transaction or token belongs to a cluster
 	// other than the one now at the addresses given to Dial, as after a restore.
 	// The DB starts a new session there by itself.
@@ -55,6 +58,8 @@ func kindOf(err error) error {
 		return ErrTooLarge
 	case wire.CodeOverloaded:
 		return ErrOverloaded
+	case wire.CodeDenied:
+		return ErrDenied
 	default:
 		return ErrUnavailable
 	}

@@ -1,6 +1,7 @@
 package client
 
 import (
+	"crypto/tls"
 	"encoding/base64"
 	"encoding/binary"
 	"fmt"
@@ -18,6 +19,8 @@ const (
 type options struct {
 	direct       bool
 	retryTimeout time.Duration
+	tls          *tls.Config
+	token        string
 }
 
 // Option configures a DB.
@@ -29,6 +32,14 @@ func WithDirect() Option { return func(o *options) { o.direct = true } }
 // WithRetryTimeout sets how long a request keeps trying, from its first failure,
 // while the cluster is unavailable or overloaded. The default is 10 seconds.
 func WithRetryTimeout(d time.Duration) Option { return func(o *options) { o.retryTimeout = d } }
+
+// WithTLS encrypts the connections; nil does not. Unless config has a ServerName,
+// a node is trusted if its certificate is a node's under one of the RootCAs, whatever
+// its address.
+func WithTLS(config *tls.Config) Option { return func(o *options) { o.tls = config } }
+
+// WithToken presents an access token to the nodes. It needs WithTLS.
+func WithToken(token string) Option { return func(o *options) { o.token = token } }
 
 // TxOption configures a transaction. Given several, it satisfies them all.
 type TxOption func(*Tx) error

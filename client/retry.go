@@ -7,6 +7,7 @@ import (
 	"math/rand/v2"
 	"time"
 
+	"github.com/ramdur/ramdur/internal/transport"
 	"github.com/ramdur/ramdur/internal/wire"
 )
 
@@ -33,11 +34,11 @@ func (db *DB) pause(ctx context.Context, d time.Duration) {
 
 // retrier decides whether one request goes on after a failure.
 type retrier struct {
-	tx       *Tx
-	failures int
-	since    time.Time
-	last     error
-	answered bool // last came from a node
+	tx                *Tx
+	failures, denials int
+	since             time.Time
+	last              error
+	answered          bool // last came from a node
 }
 
 // after takes the error of an attempt. It returns nil, after a pause, if another
@@ -60,7 +61,7 @@ func (r *retrier) after(err error) error {
 		return ErrClosed
 	case db.session.Load() != tx.session:
 		return fmt.Errorf("%w: the transaction began on cluster %v", ErrClusterChanged, tx.session.cluster)
-	case code == wire.CodeTooOld, code == wire.CodeTooLarge:
+	case code == wire.CodeTooOld, code == wire.CodeTooLarge, code == wire.CodeDenied && !errors.Is(err, transport.ErrNotSent):
 		return r.last
 	case code == wire.CodeInvalid:
 		return fmt.Errorf("%s refused the request: %s", tx.node.addr, err.Error())
@@ -70,7 +71,11 @@ func (r *retrier) after(err error) error {
 	if r.failures == 0 {
 		r.since = time.Now()
 	}
-	if time.Since(r.since) >= db.opts.retryTimeout {
+	// One node may be behind with its tokens, but not all of them.
+	if code == wire.CodeDenied {
+		r.denials++
+	}
+	if time.Since(r.since) >= db.opts.retryTimeout || r.denials > len(tx.session.nodes.Load().all) {
 		return r.last
 	}
 	db.pause(tx.ctx, failureBackoff.delay(r.failures))

@@ -37,9 +37,8 @@ type node struct {
 	healthy, probing atomic.Bool
 }
 
-func newSession(id cluster.ID) *session {
-	self := wire.Hello{Cluster: id}
-	s := &session{cluster: id, calls: transport.NewPool(self), bulk: transport.NewPool(self)}
+func newSession(self wire.Hello) *session {
+	s := &session{cluster: self.Cluster, calls: transport.NewPool(self), bulk: transport.NewPool(self)}
 	s.nodes.Store(new(nodeSet))
 	return s
 }

@@ -10,6 +10,7 @@ usage() {
 Usage: $0 VERB
 
   up [--cores 3] [--vnodes 3]   build, and start a new cluster or the existing one
+     [--secure]                 a new one with TLS and tokens
   add-vnode, add-cache          add an owning or a cache-only vnode; print its name
   stop NAME, kill NAME          send SIGTERM or SIGKILL, and wait for the exit
   start NAME                    start a node again
@@ -25,7 +26,7 @@ END
 }
 
 readonly host=127.0.0.1
-readonly ports_per_node=3 # its own, and two that are reserved for Redis and HTTP
+readonly ports_per_node=3 # its own, then Redis, then HTTP
 readonly start_seconds=120 stop_seconds=30 lock_seconds=300
 
 say() { printf '%s\n' "$*" >&2; }
@@ -111,6 +112,22 @@ names() {
 
 port_of() { awk -v name="$1" '$1 == name { print $2 }' "$dir/nodes"; }
 
+# addr_of NAME [redis|http]
+addr_of() {
+	case ${2:-} in
+	redis) echo "$host:$(($(port_of "$1") + 1))" ;;
+	http) echo "$host:$(($(port_of "$1") + 2))" ;;
+	*) addrs "$1" ;;
+	esac
+}
+
+is_secure() { [ -f "$dir/certs/tokens" ]; }
+
+# The nodes and durclient take these from the environment.
+use_credentials() {
+	if is_secure; then export RAMDUR_TLS_CA=$dir/certs/ca.pem RAMDUR_TOKEN_FILE=$dir/certs/admin.token; fi
+}
+
 # addrs NAME... prints addresses with commas between.
 addrs() {
 	local name list=
@@ -159,19 +176,29 @@ running() {
 
 port_in_use() { (exec 3<>"/dev/tcp/$host/$1") 2>/dev/null; }
 
+# busy_port FIRST prints one of a node's ports that is in use, or fails.
+busy_port() {
+	local port
+	for ((port = $1; port < $1 + ports_per_node; port++)); do
+		if port_in_use "$port"; then echo "$port" && return; fi
+	done
+	return 1
+}
+
 # Checking first keeps nodes from joining another cluster that has these ports.
 need_port() {
-	local port advice="stop what is listening there"
-	port=$(port_of "$1")
+	local port first advice="stop what is listening there"
+	first=$(port_of "$1")
 	[ -f "$dir/founded" ] || advice="$advice, or set RAMDUR_BASE_PORT"
-	if port_in_use "$port"; then
+	if port=$(busy_port "$first"); then
 		die "port $port, for $1, is in use; $advice"
 	fi
 }
 
 launch() {
 	local name=$1 program=vnode other join=() pid
-	local flags=(--name "$name" --listen "$(addrs "$name")")
+	local flags=(--name "$name" --listen "$(addrs "$name")" --redis-listen "$(addr_of "$name" redis)" --http-listen "$(addr_of "$name" http)")
+	if is_secure; then flags+=(--tls-cert "$dir/certs/node.pem" --tls-key "$dir/certs/node-key.pem" --tokens-file "$dir/certs/tokens"); fi
 	for other in $(names core); do
 		[ "$other" = "$name" ] || join+=("$other")
 	done
@@ -269,6 +296,8 @@ finish() {
 }
 
 build() {
+	# A release archive has the commands and no source.
+	[[ -f $root/go.mod || ! -x $bin/coreserver ]] || return 0
 	command -v go >/dev/null || die "go is not on the PATH; install Go from https://go.dev/dl/"
 	say "Building into $bin"
 	(cd "$root" && go build -o "$bin/" ./cmd/coreserver ./cmd/vnode ./cmd/durclient) >&2 || die "the build failed, so nothing was started"
@@ -304,21 +333,25 @@ print_next_steps() {
 The cluster is up, with its data and logs in $dir. Next:
 "
 	if [ "$first" != "${callers_addr:-$host:7400}" ]; then say "  export RAMDUR_ADDR=$first"; fi
+	if is_secure; then say "  export RAMDUR_TLS_CA=$(printf %q "$RAMDUR_TLS_CA") RAMDUR_TOKEN_FILE=$(printf %q "$RAMDUR_TOKEN_FILE")"; fi
 	say "  $client put greeting hello
   $client get greeting
   $client shell
   $client bench --prefix bench/
-  $(printf %q "$0") down"
+  $(printf %q "$0") down
+
+Redis clients: $(addr_of "$1" redis). Status page: http$(! is_secure || echo s)://$(addr_of "$1" http)/"
 }
 
 # shellcheck disable=SC2046 # names have no spaces
 verb_up() {
-	local cores='' vnodes='' flag value name
+	local cores='' vnodes='' secure='' flag value name
 	while [ $# -gt 0 ]; do
 		case $1 in
 		--cores=* | --vnodes=*) flag=${1%%=*} value=${1#*=} ;;
 		--cores | --vnodes) flag=$1 value=${2:-} && shift ;;
-		*) bad_usage "up takes --cores N and --vnodes N, not '$1'" ;;
+		--secure) flag=$1 secure=yes ;;
+		*) bad_usage "up takes --cores N, --vnodes N and --secure, not '$1'" ;;
 		esac
 		case $flag in
 		--cores) cores=$value && check_number "$flag" "$value" 1 15 ;;
@@ -335,6 +368,10 @@ verb_up() {
 	if [ ! -f "$dir/founded" ]; then
 		end KILL core1
 		plan "${cores:-3}" "${vnodes:-3}" >"$dir/nodes"
+		if [ -n "$secure" ]; then "$bin/durclient" certs "$dir/certs" 2>/dev/null || die "cannot make certificates in $dir/certs"; fi
+		use_credentials
+	elif [ -n "$secure" ] && ! is_secure; then
+		die "the cluster in $dir was made without --secure; destroy it, or set RAMDUR_DIR and RAMDUR_BASE_PORT for another"
 	else
 		say "Bringing back the cluster in $dir"
 		if [ -n "$cores$vnodes" ]; then say "It keeps the nodes that it has; --cores and --vnodes are for a new cluster."; fi
@@ -361,7 +398,7 @@ verb_add() {
 	need_commands
 	number=$(names "$role" | awk -v role="$role" '{ n = substr($1, length(role) + 1) + 0; if (n > most) most = n } END { print most + 1 }')
 	port=$(awk -v step="$ports_per_node" '$2 > most { most = $2 } END { print most + step }' "$dir/nodes")
-	while port_in_use "$port"; do port=$((port + ports_per_node)); done
+	while busy_port "$port" >/dev/null; do port=$((port + ports_per_node)); done
 	[ $((port + ports_per_node)) -le 65536 ] || die "there is no port left above those of the cluster"
 	added=$role$number
 	echo "$added $port" >>"$dir/nodes"
@@ -405,8 +442,7 @@ verb_addr() {
 	'' | redis | http) need_node "$1" ;;
 	*) bad_usage "addr takes redis or http after the name, not '$2'" ;;
 	esac
-	[ -z "${2:-}" ] || die "$1 has no $2 listener; it serves only RAM-DUR's own protocol, at $(addrs "$1")"
-	addrs "$1"
+	addr_of "$@"
 }
 
 verb_status() {
@@ -452,6 +488,8 @@ verb_destroy() {
 	local name origin
 	for name in $(names core); do rm -rf "${dir:?}/$name"; done
 	rm -f "$dir"/{core,vnode,cache}{[0-9],[0-9][0-9],[0-9][0-9][0-9]}.{log,pid} "$dir/founded" "$dir/nodes" "$dir/nodes.new"
+	rm -f "$dir"/certs/{{ca,node}{,-key}.pem,{read,write,admin}.token,tokens}
+	rmdir "$dir/certs" 2>/dev/null || true
 	unlock
 	if [ "$(ls -A "$dir")" != "${marker##*/}" ]; then
 		say "Removed the cluster. $dir stays, since it holds other files."
@@ -477,6 +515,8 @@ main() {
 	# The servers read every flag from the environment too. Most, like
 	# RAMDUR_MAX_MEMORY, are the user's to set; these would change who a node is.
 	unset RAMDUR_ADDR RAMDUR_JOIN RAMDUR_ADVERTISE RAMDUR_CACHE_ONLY
+	unset RAMDUR_TLS_CA RAMDUR_TLS_CERT RAMDUR_TLS_KEY RAMDUR_TOKEN RAMDUR_TOKEN_FILE RAMDUR_TOKENS RAMDUR_TOKENS_FILE
+	use_credentials
 	trap finish EXIT
 	trap 'exit 130' INT TERM HUP
 

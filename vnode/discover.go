@@ -25,16 +25,16 @@ type discovery struct {
 	core    string // that core's address
 }
 
-func ask(ctx context.Context, addr string, op wire.Op, request codec.Encodable, reply codec.Decodable) (wire.Hello, error) {
+func (n *Node) ask(ctx context.Context, addr string, op wire.Op, request codec.Encodable, reply codec.Decodable) (wire.Hello, error) {
 	ctx, cancel := context.WithTimeout(ctx, askTimeout)
 	defer cancel()
-	return transport.Ask(ctx, addr, wire.Hello{}, op, request, reply)
+	return transport.Ask(ctx, addr, wire.Hello{Credentials: n.cfg.Gate.Credentials()}, op, request, reply)
 }
 
 // discover asks the nodes at addrs, and the cores that they name, for a cluster:
 // prefer, if any core of it answers. Only a core's word counts, because a vnode
 // may outlive its cluster.
-func discover(ctx context.Context, addrs []string, prefer cluster.ID) (best *discovery, err error) {
+func (n *Node) discover(ctx context.Context, addrs []string, prefer cluster.ID) (best *discovery, err error) {
 	var mu sync.Mutex
 	var asking sync.WaitGroup
 	var asked []string
@@ -46,7 +46,7 @@ func discover(ctx context.Context, addrs []string, prefer cluster.ID) (best *dis
 		asked = append(asked, addr)
 		asking.Go(func() {
 			var roster wire.Roster
-			peer, askErr := ask(ctx, addr, wire.OpMember, &wire.MemberRequest{Action: wire.MemberList}, &roster)
+			peer, askErr := n.ask(ctx, addr, wire.OpMember, &wire.MemberRequest{Action: wire.MemberList}, &roster)
 			mu.Lock()
 			defer mu.Unlock()
 			if askErr != nil {
@@ -89,14 +89,14 @@ func (d *discovery) beats(other *discovery, prefer cluster.ID) bool {
 // checkName refuses a name that a running node has: partitions are owned by name.
 func (n *Node) checkName(ctx context.Context, found *discovery) error {
 	var topology wire.Topology
-	if _, err := ask(ctx, found.core, wire.OpTopology, wire.Empty{}, &topology); err != nil {
+	if _, err := n.ask(ctx, found.core, wire.OpTopology, wire.Empty{}, &topology); err != nil {
 		return nil //nolint:nilerr // a name used twice wastes memory but breaks nothing
 	}
 	for _, node := range topology.Nodes {
 		if node.Name != n.self.Name || node.Addr == n.self.Addr {
 			continue
 		}
-		peer, err := ask(ctx, node.Addr, wire.OpPing, wire.Empty{}, wire.Empty{})
+		peer, err := n.ask(ctx, node.Addr, wire.OpPing, wire.Empty{}, wire.Empty{})
 		if node.Role == cluster.RoleCore || err == nil && peer.Name == node.Name {
 			return fmt.Errorf("the name %s is taken by the %v at %s; choose another with --name", node.Name, node.Role, node.Addr)
 		}

@@ -40,9 +40,10 @@ type member struct {
 }
 
 func startMember(ctx context.Context, n *Node, found *discovery) (*member, error) {
-	self := wire.Hello{Cluster: found.cluster, Node: n.self}
+	self := wire.Hello{Cluster: found.cluster, Node: n.self, Credentials: n.cfg.Gate.Credentials()}
 	buffers := bufferBytes(n.cfg.MaxMemory)
 	m := &member{node: n, server: transport.NewServer(self, buffers, n.log)}
+	m.server.Gate = n.cfg.Gate
 	m.heard.Store(&found.members)
 	m.store = newStore(m)
 	m.replica = replica.New(m.store)
@@ -126,7 +127,7 @@ func (m *member) follow(ctx context.Context) (successor *discovery, err error) {
 				addrs = append(addrs, node.Addr)
 			}
 		}
-		if found, err := discover(ctx, addrs, identity); err == nil {
+		if found, err := m.node.discover(ctx, addrs, identity); err == nil {
 			if found.cluster != identity {
 				return found, nil
 			}

@@ -20,6 +20,8 @@ import (
 
 	"github.com/ramdur/ramdur/internal/cluster"
 	"github.com/ramdur/ramdur/internal/memory"
+	"github.com/ramdur/ramdur/internal/security"
+	"github.com/ramdur/ramdur/internal/service"
 	"github.com/ramdur/ramdur/internal/transport"
 	"github.com/ramdur/ramdur/internal/units"
 	"github.com/ramdur/ramdur/internal/wire"
@@ -38,6 +40,7 @@ type Config struct {
 	// default is what the cgroup or the machine allows.
 	MaxMemory int64
 	Logger    *slog.Logger
+	Gate      *security.Gate
 }
 
 // Node is a running vnode.
@@ -104,7 +107,7 @@ func (cfg *Config) check() error {
 // join finds a cluster through addrs and becomes a member of it.
 func (n *Node) join(ctx context.Context, addrs []string) error {
 	for attempt := 0; ; attempt++ {
-		found, err := discover(ctx, addrs, cluster.ID{})
+		found, err := n.discover(ctx, addrs, cluster.ID{})
 		if err == nil {
 			if err := n.checkName(ctx, found); err != nil {
 				return err
@@ -116,6 +119,9 @@ func (n *Node) join(ctx context.Context, addrs []string) error {
 				n.member.Store(m)
 				return nil
 			}
+		}
+		if wire.CodeOf(err) == wire.CodeDenied {
+			return fmt.Errorf("cannot join: %w; check --tls-cert and --tls-ca", err)
 		}
 		if attempt%50 == 5 {
 			n.log.Warn("still trying to join", "through", addrs, "error", err)
@@ -155,6 +161,9 @@ func (n *Node) Name() string { return n.self.Name }
 
 // Addr returns the address at which others reach the vnode.
 func (n *Node) Addr() string { return n.self.Addr }
+
+// Service returns what the vnode offers to clients, in the cluster that it is now a member of.
+func (n *Node) Service() *service.Service { return n.member.Load().service }
 
 // Failed is closed when the vnode cannot go on. Stop then returns the reason.
 func (n *Node) Failed() <-chan struct{} { return n.failed }

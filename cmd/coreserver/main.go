@@ -51,7 +51,7 @@ func main() {
 			return settings.Check()
 		},
 		Start: func(ctx context.Context, c *daemon.Common) (daemon.Server, error) {
-			cfg.Name, cfg.Listen, cfg.Advertise, cfg.Join, cfg.Logger = c.Name, c.Listen, c.Advertise, c.Join, c.Logger
+			cfg.Name, cfg.Listen, cfg.Advertise, cfg.Join, cfg.Logger, cfg.Gate = c.Name, c.Listen, c.Advertise, c.Join, c.Logger, c.Gate
 			return core.Start(ctx, cfg)
 		},
 	}

@@ -39,7 +39,7 @@ func main() {
 		Start: func(ctx context.Context, c *daemon.Common) (daemon.Server, error) {
 			memory.Limit(int64(maxMemory))
 			return vnode.Start(ctx, vnode.Config{
-				Name: c.Name, Listen: c.Listen, Advertise: c.Advertise, Join: c.Join, Logger: c.Logger,
+				Name: c.Name, Listen: c.Listen, Advertise: c.Advertise, Join: c.Join, Logger: c.Logger, Gate: c.Gate,
 				CacheOnly: cacheOnly, MaxMemory: int64(maxMemory),
 			})
 		},

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/ramdur/ramdur/internal/codec"
+	"github.com/ramdur/ramdur/internal/security"
 	"github.com/ramdur/ramdur/internal/transport"
 	"github.com/ramdur/ramdur/internal/wire"
 )
@@ -21,7 +22,8 @@ const (
 type Cluster struct {
 	Addrs []string
 	// Direct keeps to Addrs even where only another node could serve.
-	Direct bool
+	Direct      bool
+	Credentials *security.Credentials
 }
 
 // ask tries the addresses in turn until one answers, one refuses for good, none
@@ -32,9 +34,9 @@ func (c Cluster) ask(ctx context.Context, op wire.Op, request codec.Encodable, r
 		hopeless := true
 		for _, addr := range c.Addrs {
 			attempt, cancel := context.WithTimeout(ctx, attemptTimeout)
-			_, err := transport.Ask(attempt, addr, wire.Hello{}, op, request, reply)
+			_, err := transport.Ask(attempt, addr, wire.Hello{Credentials: c.Credentials}, op, request, reply)
 			cancel()
-			if code := wire.CodeOf(err); err == nil || code == wire.CodeRefused || code == wire.CodeInvalid {
+			if code := wire.CodeOf(err); err == nil || code == wire.CodeRefused || code == wire.CodeInvalid || code == wire.CodeDenied {
 				return err
 			}
 			if ctx.Err() != nil && last != nil {

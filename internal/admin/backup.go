@@ -20,6 +20,8 @@ const backupSilence = 30 * time.Second
 type BackupOptions struct {
 	// Stale takes what a core has without asking the majority, which may be lost.
 	Stale bool
+	// Export says that only the rows are wanted, for which read rights will do.
+	Export bool
 	// Patience bounds the wait for a core to begin. The rest may take any time.
 	Patience time.Duration
 	// Range limits the keys; the zero value is all of them.
@@ -74,13 +76,17 @@ func (c Cluster) openBackup(ctx context.Context, opts BackupOptions) (*backupStr
 			addrs = append(addrs, leader.Addr)
 		}
 	}
+	op := wire.OpBackup
+	if opts.Export {
+		op = wire.OpExport
+	}
 	last := errors.New("no core has an address yet")
 	for {
 		refused := 0
 		for _, addr := range addrs {
 			var err error
 			stream := new(backupStream)
-			if stream.conn, err = transport.OpenStream(ctx, addr, wire.Hello{}, wire.OpBackup, &wire.BackupRequest{Stale: opts.Stale, Range: opts.Range}); err == nil {
+			if stream.conn, err = transport.OpenStream(ctx, addr, wire.Hello{Credentials: c.Credentials}, op, &wire.BackupRequest{Stale: opts.Stale, Range: opts.Range}); err == nil {
 				if err = stream.next(attemptTimeout); err == nil {
 					return stream, nil
 				}

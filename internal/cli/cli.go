@@ -6,6 +6,7 @@ package cli
 import (
 	"cmp"
 	"context"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"io"
@@ -18,6 +19,7 @@ import (
 	"github.com/ramdur/ramdur/internal/admin"
 	"github.com/ramdur/ramdur/internal/buildinfo"
 	"github.com/ramdur/ramdur/internal/cluster"
+	"github.com/ramdur/ramdur/internal/security"
 )
 
 const defaultAddr = "127.0.0.1:7400"
@@ -37,6 +39,10 @@ type app struct {
 	addrs             []string
 	timeout, maxStale time.Duration
 	direct, stale     bool
+	caFile, tokenFile string
+
+	tls   *tls.Config
+	token string
 
 	// started says that cobra accepted the command line, and changed that the
 	// command has taken effect.
@@ -93,10 +99,12 @@ func (a *app) rootCommand() *cobra.Command {
 	flags.BoolVar(&a.direct, "direct", false, "use only the given addresses")
 	flags.BoolVar(&a.stale, "stale", false, "read what a node has, without asking a majority of the cores")
 	flags.DurationVar(&a.maxStale, "max-stale", 5*time.Second, "how far behind a stale read may be; implies --stale")
+	flags.StringVar(&a.caFile, "tls-ca", "", "use TLS, trusting the CAs in this `FILE` (default $RAMDUR_TLS_CA)")
+	flags.StringVar(&a.tokenFile, "token-file", "", "the `FILE` that holds the token (default $RAMDUR_TOKEN, or $RAMDUR_TOKEN_FILE)")
 
 	addGroup(root, "Data:", a.getCommand(), a.putCommand(), a.delCommand(), a.incrCommand(), a.scanCommand(), a.watchCommand(),
 		a.ttlCommand(), a.expireCommand(), a.persistCommand(), a.txnCommand(), a.shellCommand(), a.importCommand(), a.exportCommand())
-	addGroup(root, "Operations:", a.statusCommand(), a.benchCommand(), a.backupCommand(), a.restoreCommand(), a.verifyCommand(), a.memberCommand())
+	addGroup(root, "Operations:", a.statusCommand(), a.benchCommand(), a.backupCommand(), a.restoreCommand(), a.verifyCommand(), a.memberCommand(), a.certsCommand())
 	return root
 }
 
@@ -128,21 +136,23 @@ func (a *app) readFlags(cmd *cobra.Command) error {
 		return fmt.Errorf("--max-stale is %v; it must not be negative", a.maxStale)
 	}
 	a.stale = a.stale || cmd.Flags().Changed("max-stale")
-	return nil
+	return a.readCredentials()
 }
 
 // dial connects within --timeout.
 func (a *app) dial(ctx context.Context) (*client.DB, error) {
 	ctx, cancel := context.WithTimeout(ctx, a.timeout)
 	defer cancel()
-	opts := []client.Option{client.WithRetryTimeout(a.timeout)}
+	opts := []client.Option{client.WithRetryTimeout(a.timeout), client.WithTLS(a.tls), client.WithToken(a.token)}
 	if a.direct {
 		opts = append(opts, client.WithDirect())
 	}
 	return client.Dial(ctx, a.addrs, opts...)
 }
 
-func (a *app) admin() admin.Cluster { return admin.Cluster{Addrs: a.addrs, Direct: a.direct} }
+func (a *app) admin() admin.Cluster {
+	return admin.Cluster{Addrs: a.addrs, Direct: a.direct, Credentials: security.NewCredentials(a.tls, a.token)}
+}
 
 func (a *app) freshness() client.TxOption {
 	if a.stale {

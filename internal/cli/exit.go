@@ -14,6 +14,7 @@ import (
 	"github.com/ramdur/ramdur/client"
 	"github.com/ramdur/ramdur/internal/cli/script"
 	"github.com/ramdur/ramdur/internal/disk"
+	"github.com/ramdur/ramdur/internal/wire"
 )
 
 const (
@@ -113,6 +114,8 @@ func (a *app) advise(err error) string {
 		return "The transaction took effect once or not at all, and still may. Read its keys before you run it again."
 	case exitCode(err) != exitFailed, errors.Is(err, context.Canceled):
 		return ""
+	case errors.Is(err, client.ErrDenied), wire.CodeOf(err) == wire.CodeDenied:
+		return "Check --tls-ca and --token-file, or RAMDUR_TLS_CA and RAMDUR_TOKEN."
 	case a.nobodyListens(err):
 		return nobodyListensAdvice(a.addrs)
 	case errors.Is(err, client.ErrConflict):

@@ -40,7 +40,7 @@ func (a *app) exportCommand() *cobra.Command {
 				return badInput(err)
 			}
 			keys := client.Prefix(prefix)
-			opts.Source = admin.BackupOptions{Stale: a.stale, Patience: a.timeout, Range: kv.Range{Start: []byte(keys.Start), End: []byte(keys.End)}}
+			opts.Source = admin.BackupOptions{Export: true, Stale: a.stale, Patience: a.timeout, Range: kv.Range{Start: []byte(keys.Start), End: []byte(keys.End)}}
 			return a.export(cmd.Context(), name, opts)
 		},
 	}

@@ -43,6 +43,7 @@ func (b *backend) register() {
 	server.Handle(wire.OpState, b.serveState)
 	server.Handle(wire.OpLoad, b.serveLoad)
 	server.Handle(wire.OpBackup, b.serveBackup)
+	server.Handle(wire.OpExport, b.serveBackup)
 	server.Handle(wire.OpWatch, b.serveWatch)
 }
 

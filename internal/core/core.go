@@ -18,6 +18,7 @@ import (
 	"github.com/ramdur/ramdur/internal/disk"
 	"github.com/ramdur/ramdur/internal/gossip"
 	"github.com/ramdur/ramdur/internal/replica"
+	"github.com/ramdur/ramdur/internal/security"
 	"github.com/ramdur/ramdur/internal/service"
 	"github.com/ramdur/ramdur/internal/transport"
 	"github.com/ramdur/ramdur/internal/units"
@@ -48,6 +49,7 @@ type Config struct {
 	// OwnerGrace is how long an owner may be down before its partitions move.
 	OwnerGrace time.Duration
 	Logger     *slog.Logger
+	Gate       *security.Gate
 
 	// FS and Clock let tests fail the disk and move the wall clock.
 	FS    vfs.FS
@@ -135,9 +137,9 @@ func (c *Core) assemble() error {
 	c.replica = replica.New(m)
 	m.replica = c.replica
 
-	self := wire.Hello{Cluster: id.Cluster, Node: wire.Node{Role: cluster.RoleCore, Name: c.storage.name, Addr: c.Addr()}}
+	self := wire.Hello{Cluster: id.Cluster, Node: wire.Node{Role: cluster.RoleCore, Name: c.storage.name, Addr: c.Addr()}, Credentials: c.cfg.Gate.Credentials()}
 	c.server = transport.NewServer(self, bufferBytes, c.log)
-	c.server.Stranger = c.noticeStranger
+	c.server.Stranger, c.server.Gate = c.noticeStranger, c.cfg.Gate
 	m.ctx = c.server.Context()
 	b := &backend{core: c, machine: m, readers: make(chan struct{}, diskReaders)}
 	c.service = service.New(service.Config{
@@ -155,6 +157,7 @@ func (c *Core) assemble() error {
 		ID: id.Core, Server: c.server, Log: c.storage.log, Machine: m, Applied: state,
 		RetainBytes: c.cfg.LogRetainBytes, Check: replica.NewPayloadCheck,
 		OnLeader: c.service.LeaderChanged, Fail: c.fail, Clock: c.clock.now, Logger: c.log,
+		OnSave: func(took time.Duration) { c.service.Metrics().FsyncSeconds.Observe(took.Seconds()) },
 	})
 	if err != nil {
 		return err
@@ -209,6 +212,9 @@ func (c *Core) Name() string { return c.server.Self().Name }
 
 // Addr returns the address at which others reach the core.
 func (c *Core) Addr() string { return c.listener.Addr() }
+
+// Service returns what the core offers to clients.
+func (c *Core) Service() *service.Service { return c.service }
 
 // Failed is closed when the core has stopped serving of its own accord. Stop
 // then returns the reason.

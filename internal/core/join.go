@@ -41,11 +41,14 @@ func (c *Core) join(ctx context.Context, s *storage, name string) error {
 	}
 	id := s.dir.Identity
 	request := &wire.MemberRequest{Action: wire.MemberJoin, Name: name, Addr: c.Addr(), Disk: id.Disk}
-	self := wire.Hello{Node: wire.Node{Role: cluster.RoleCore, Name: name, Addr: c.Addr()}}
+	self := wire.Hello{Node: wire.Node{Role: cluster.RoleCore, Name: name, Addr: c.Addr()}, Credentials: c.cfg.Gate.Credentials()}
 	for attempt := 0; ; attempt++ {
 		peer, roster, err := enrol(ctx, c.seeds(), self, request)
 		if wire.CodeOf(err) == wire.CodeRefused {
 			return errors.Join(fmt.Errorf("cannot join: %w", err), s.dir.Abandon())
+		}
+		if wire.CodeOf(err) == wire.CodeDenied {
+			return fmt.Errorf("cannot join: %w; check --tls-cert and --tls-ca", err)
 		}
 		if place, ok := roster.Members.ByName(name); err == nil && ok {
 			id.Cluster, id.Core = peer.Cluster, place.ID
@@ -75,7 +78,7 @@ func (c *Core) seeds() []string {
 func (c *Core) checkCluster(ctx context.Context, dir *disk.Dir) (refusal error) {
 	for _, addr := range c.seeds() {
 		attempt, cancel := context.WithTimeout(ctx, probeTimeout)
-		peer, err := transport.Ask(attempt, addr, wire.Hello{}, wire.OpPing, wire.Empty{}, wire.Empty{})
+		peer, err := transport.Ask(attempt, addr, wire.Hello{Credentials: c.cfg.Gate.Credentials()}, wire.OpPing, wire.Empty{}, wire.Empty{})
 		if cancel(); err != nil {
 			continue
 		}

@@ -17,19 +17,15 @@ import (
 
 	"github.com/ramdur/ramdur/internal/buildinfo"
 	"github.com/ramdur/ramdur/internal/memory"
+	"github.com/ramdur/ramdur/internal/security"
+	"github.com/ramdur/ramdur/internal/service"
 )
 
 // Server is a running node.
 type Server interface {
+	Service() *service.Service
 	Failed() <-chan struct{}
 	Stop() error
-}
-
-// Common holds the flags that every server has.
-type Common struct {
-	Name, Listen, Advertise string
-	Join                    []string
-	Logger                  *slog.Logger
 }
 
 // Command is a server's command line.
@@ -62,15 +58,15 @@ func (c *Command) Main() {
 			if err := errors.Join(common.check(), c.Check(&common, cmd.Flags())); err != nil {
 				return err
 			}
+			if common.Gate, err = security.NewGate(common.secrets, common.Logger); err != nil {
+				return err
+			}
 			started = true
 			return withProfile(profile, func() error { return c.serve(&common) })
 		},
 	}
 	flags := cmd.Flags()
-	flags.StringVar(&common.Name, "name", "", "this node's name in the cluster")
-	flags.StringVar(&common.Listen, "listen", c.Listen, "the HOST:PORT to serve clients and other nodes on")
-	flags.StringVar(&common.Advertise, "advertise", "", "the HOST:PORT that others should dial (default: the one listened on)")
-	flags.StringSliceVar(&common.Join, "join", nil, c.JoinUsage)
+	common.addFlags(flags, c)
 	flags.StringVar(&level, "log-level", "info", "debug, info, warn or error")
 	flags.StringVar(&format, "log-format", "text", "text or json")
 	flags.StringVar(&profile, "profile-dir", "", "write CPU and heap profiles of the whole run to this directory")
@@ -91,6 +87,11 @@ func (c *Command) serve(common *Common) error {
 	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGTERM, os.Interrupt)
 	defer stop()
 	memory.Pace()
+	ports := common.ports()
+	defer ports.close()
+	if err := ports.bind(); err != nil {
+		return err
+	}
 	server, err := c.Start(ctx, common)
 	if ctx.Err() != nil && errors.Is(err, context.Canceled) {
 		return nil
@@ -98,6 +99,8 @@ func (c *Command) serve(common *Common) error {
 	if err != nil {
 		return err
 	}
+	// They stay open while the node drains, to pass on its last answers.
+	defer ports.serve(frontend{Service: server.Service, Gate: common.Gate, Logger: common.Logger})()
 	select {
 	case <-ctx.Done():
 		stop() // a second signal ends the process at once

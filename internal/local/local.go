@@ -17,6 +17,8 @@ import (
 	"github.com/ramdur/ramdur/internal/admin"
 	"github.com/ramdur/ramdur/internal/cluster"
 	"github.com/ramdur/ramdur/internal/core"
+	"github.com/ramdur/ramdur/internal/security"
+	"github.com/ramdur/ramdur/internal/service"
 	"github.com/ramdur/ramdur/vnode"
 )
 
@@ -26,6 +28,8 @@ type Config struct {
 	Dir           string
 	Cores, Vnodes int
 	Logger        *slog.Logger
+	// Gate, if set, secures every node.
+	Gate *security.Gate
 	// Core and Vnode, if set, adjust a node's configuration before each start.
 	Core  func(*core.Config)
 	Vnode func(*vnode.Config)
@@ -34,6 +38,7 @@ type Config struct {
 // Server is a running core or vnode.
 type Server interface {
 	Addr() string
+	Service() *service.Service
 	Failed() <-chan struct{}
 	Stop() error
 	Kill() error
@@ -130,13 +135,13 @@ func (c *Cluster) Start(ctx context.Context, name string) error {
 	}
 	var server Server
 	if n.role == cluster.RoleCore {
-		cfg := core.Config{Name: name, DataDir: c.DataDir(name), Listen: listen, Join: join, Logger: logger}
+		cfg := core.Config{Name: name, DataDir: c.DataDir(name), Listen: listen, Join: join, Logger: logger, Gate: c.cfg.Gate}
 		if c.cfg.Core != nil {
 			c.cfg.Core(&cfg)
 		}
 		server, err = core.Start(ctx, cfg)
 	} else {
-		cfg := vnode.Config{Name: name, Listen: listen, Join: join, CacheOnly: n.role == cluster.RoleCache, Logger: logger}
+		cfg := vnode.Config{Name: name, Listen: listen, Join: join, CacheOnly: n.role == cluster.RoleCache, Logger: logger, Gate: c.cfg.Gate}
 		if c.cfg.Vnode != nil {
 			c.cfg.Vnode(&cfg)
 		}
@@ -197,7 +202,9 @@ func (c *Cluster) Leader(ctx context.Context) (string, error) {
 }
 
 // Admin returns the operator's access, through the nodes that are running now.
-func (c *Cluster) Admin() admin.Cluster { return admin.Cluster{Addrs: c.Addrs()} }
+func (c *Cluster) Admin() admin.Cluster {
+	return admin.Cluster{Addrs: c.Addrs(), Credentials: c.cfg.Gate.Credentials()}
+}
 
 // Running returns the names of the running nodes, in order.
 func (c *Cluster) Running() []string {

@@ -73,6 +73,7 @@ type Replica struct {
 	config    *cluster.Config
 	certifier *certifier.Certifier
 	decisions []Decision
+	conflicts tally
 	reader    *codec.Reader
 	command   command
 }
@@ -161,6 +162,8 @@ func (r *Replica) applyEntry(e *cluster.Entry) (checks []uint64, err error) {
 					c.txn.Writes[i].Resolve(at.Time)
 				}
 				r.store.Write(verdict.Version, c.txn.Writes)
+			} else if verdict.Outcome == kv.Conflict {
+				r.conflicts.add(verdict.Key, at.Time)
 			}
 			r.decisions = append(r.decisions, Decision{c.txn.ID, verdict})
 			c.txn.Release()

@@ -10,6 +10,7 @@ import (
 
 	"github.com/ramdur/ramdur/internal/cluster"
 	"github.com/ramdur/ramdur/internal/codec"
+	"github.com/ramdur/ramdur/internal/metrics"
 	"github.com/ramdur/ramdur/internal/replica"
 	"github.com/ramdur/ramdur/internal/transport"
 	"github.com/ramdur/ramdur/internal/wire"
@@ -72,17 +73,15 @@ func (s *Service) Describe() wire.NodeStatus {
 }
 
 func (s *Service) serveStatus(req *transport.Request) error {
-	if _, err := s.serving(); err != nil {
-		return err
-	}
-	return s.Go(req, 0, askTimeout, func(ctx context.Context) (codec.Encodable, error) {
-		defer s.peers.Prune()
-		return s.survey(ctx), nil
-	})
+	return s.Go(req, 0, askTimeout, func(ctx context.Context) (codec.Encodable, error) { return s.Survey(ctx) })
 }
 
-// survey asks every node for its status.
-func (s *Service) survey(ctx context.Context) *wire.Status {
+// Survey asks every node for its status. Those that take over a second are listed as down.
+func (s *Service) Survey(ctx context.Context) (*wire.Status, error) {
+	if _, err := s.serving(); err != nil {
+		return nil, err
+	}
+	defer s.peers.Prune()
 	config := s.cfg.Replica.Applied().Config
 	status := &wire.Status{Cluster: s.cfg.Server.Self().Cluster, Settings: config.Settings}
 	for _, node := range s.nodes(config) {
@@ -129,7 +128,7 @@ func (s *Service) survey(ctx context.Context) *wire.Status {
 	slices.SortFunc(status.Nodes, func(a, b wire.NodeStatus) int {
 		return cmp.Or(cmp.Compare(a.Role, b.Role), cmp.Compare(len(a.Name), len(b.Name)), cmp.Compare(a.Name, b.Name))
 	})
-	return status
+	return status, nil
 }
 
 // serveVerify puts a check in the log, and answers once it has been applied here.
@@ -186,7 +185,7 @@ func (s *Service) serveMember(req *transport.Request) error {
 		return err
 	}
 	applied, err := s.serving()
-	if err != nil {
+	if err = cmp.Or(req.Conn.Require(request.Action.Rights()), err); err != nil {
 		return err
 	}
 	if request.Action == wire.MemberList {
@@ -197,4 +196,18 @@ func (s *Service) serveMember(req *transport.Request) error {
 		roster, err := s.log.ChangeMembers(ctx, &request)
 		return &roster, err
 	})
+}
+
+// Metrics returns the measurements that the node has taken.
+func (s *Service) Metrics() *metrics.Node { return s.metrics }
+
+// Conflicts returns the keys that have lately aborted the most transactions, anywhere
+// in the cluster.
+func (s *Service) Conflicts() []replica.Conflict { return s.cfg.Replica.Conflicts() }
+
+// Staleness returns how old a commit can be that this node lacks, or false if it has
+// never been shown to be up to date.
+func (s *Service) Staleness() (time.Duration, bool) {
+	asOf := s.freshness.proof.Load().asOf
+	return s.freshness.now() - asOf, asOf >= 0
 }

@@ -36,11 +36,11 @@ type committer struct {
 }
 
 type pendingCommit struct {
-	payload  []byte
-	charge   int
-	client   commitClient
-	deadline time.Time
-	resendAt time.Time
+	payload           []byte
+	charge            int
+	client            commitClient
+	arrived, deadline time.Time
+	resendAt          time.Time
 	// copies counts the proposals that left, or are about to.
 	copies int
 }
@@ -104,12 +104,13 @@ func (s *Service) Commit(ctx context.Context, txn *kv.Txn) (kv.Verdict, error) {
 func (c *committer) submit(id kv.TxnID, encoded []byte, client commitClient) error {
 	charge := pendingBytes + len(encoded)
 	if !c.budget.Take(charge) {
+		c.service.metrics.Overloads.Inc()
 		return wire.Errorf(wire.CodeOverloaded, "%s has too many commits in progress", c.service.name)
 	}
-	arrival := time.Now().Add(wire.Allowance(len(encoded)))
+	now, allowance := time.Now(), wire.Allowance(len(encoded))
 	p := &pendingCommit{
 		payload: replica.TxnPayload(encoded), charge: charge, client: client,
-		deadline: arrival.Add(commitTimeout), resendAt: arrival.Add(resendAfter), copies: 1,
+		arrived: now, deadline: now.Add(allowance + commitTimeout), resendAt: now.Add(allowance + resendAfter), copies: 1,
 	}
 	c.mu.Lock()
 	if earlier := c.pending[id]; earlier != nil {
@@ -133,6 +134,7 @@ func (c *committer) propose(p *pendingCommit) {
 
 // Decided implements replica.Observer.
 func (c *committer) Decided(decisions []replica.Decision) {
+	now := time.Now()
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	for i := range decisions {
@@ -141,13 +143,24 @@ func (c *committer) Decided(decisions []replica.Decision) {
 		if p == nil {
 			continue
 		}
-		if d.Verdict.TookEffect() {
-			c.commits++
-		} else {
-			c.aborts++
-		}
+		c.count(&d.Verdict, now.Sub(p.arrived))
 		p.client.decided(&d.Verdict)
 		c.forget(d.ID, p)
+	}
+}
+
+func (c *committer) count(verdict *kv.Verdict, took time.Duration) {
+	m := c.service.metrics
+	m.CommitSeconds.Observe(took.Seconds())
+	switch verdict.Outcome {
+	case kv.Conflict:
+		c.aborts++
+		m.Conflicts.Inc()
+	case kv.TooOld:
+		c.aborts++
+		m.TooOld.Inc()
+	default:
+		c.commits++
 	}
 }
 
@@ -166,6 +179,7 @@ func (c *committer) giveUp(id kv.TxnID, p *pendingCommit, why string) {
 	if p.copies == 0 {
 		code, why = wire.CodeUnavailable, "it cannot reach a leader"
 	}
+	c.service.metrics.Unknown.Inc()
 	p.client.Fail(wire.Errorf(code, "%s has no verdict: %s", c.service.name, why))
 	c.forget(id, p)
 }

@@ -68,6 +68,7 @@ func (s *Service) readLater(req *transport.Request, reader Reader, request wire.
 		keys[i], joined = joined[:len(key)], joined[len(key):]
 	}
 	return s.Go(req, held, readTimeout, func(ctx context.Context) (codec.Encodable, error) {
+		defer s.timeSlowRead(s.freshness.now())
 		snapshot, err := s.snapshot(ctx, request.When, arrived)
 		if err != nil {
 			return nil, err
@@ -75,6 +76,10 @@ func (s *Service) readLater(req *transport.Request, reader Reader, request wire.
 		reply := &wire.ReadReply{Snapshot: snapshot, Items: make([]kv.Item, len(keys))}
 		return reply, reader.Wait(ctx, snapshot, keys, reply.Items)
 	})
+}
+
+func (s *Service) timeSlowRead(began time.Duration) {
+	s.metrics.SlowReadSeconds.Observe((s.freshness.now() - began).Seconds())
 }
 
 // snapshot chooses the snapshot of a request, waiting until there is one that is

@@ -18,6 +18,7 @@ func (s *Service) serveScan(req *transport.Request) error {
 	}
 	arrived := s.freshness.now()
 	return s.Go(req, len(request.Range.Start)+len(request.Range.End), readTimeout, func(ctx context.Context) (_ codec.Encodable, err error) {
+		defer s.timeSlowRead(arrived)
 		reply := new(wire.ScanReply)
 		if reply.Snapshot, err = s.snapshot(ctx, request.When, arrived); err == nil {
 			reply.Page, err = s.cfg.Backend.Scan(ctx, reply.Snapshot, &request.Scan)

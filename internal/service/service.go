@@ -14,6 +14,7 @@ import (
 	"github.com/ramdur/ramdur/broadcast"
 	"github.com/ramdur/ramdur/internal/codec"
 	"github.com/ramdur/ramdur/internal/kv"
+	"github.com/ramdur/ramdur/internal/metrics"
 	"github.com/ramdur/ramdur/internal/replica"
 	"github.com/ramdur/ramdur/internal/transport"
 	"github.com/ramdur/ramdur/internal/units"
@@ -72,6 +73,8 @@ type Service struct {
 	freshness *freshness
 	tasks     transport.Budget
 	draining  atomic.Bool
+	metrics   *metrics.Node
+	term      atomic.Uint64 // the last in which a leader was known
 	wg        sync.WaitGroup
 }
 
@@ -81,7 +84,7 @@ func New(cfg Config) *Service {
 	server := cfg.Server
 	s := &Service{
 		cfg: cfg, name: server.Self().Name, ctx: server.Context(), peers: transport.NewPool(server.Self()),
-		tasks: transport.Budget{Limit: cfg.BufferBytes}, freshness: newFreshness(),
+		tasks: transport.Budget{Limit: cfg.BufferBytes}, freshness: newFreshness(), metrics: metrics.New(),
 	}
 	s.commits = newCommitter(s)
 	cfg.Replica.Observe(s.commits)
@@ -108,6 +111,9 @@ func (s *Service) Start(log Log) {
 // LeaderChanged has whatever was on its way to the old leader sent again. It
 // does not block.
 func (s *Service) LeaderChanged() {
+	if now := s.log.Leadership(); now.Leader != 0 && s.term.Swap(now.Term) != now.Term {
+		s.metrics.LeaderChanges.Inc()
+	}
 	signal(s.commits.leaderChanged)
 	signal(s.freshness.wanted)
 }
@@ -122,6 +128,7 @@ func (s *Service) Go(req *transport.Request, heldBytes int, timeout time.Duratio
 	charge := taskBytes + heldBytes
 	if !s.tasks.Take(charge) {
 		done()
+		s.metrics.Overloads.Inc()
 		return wire.Errorf(wire.CodeOverloaded, "%s has too many requests in progress", s.name)
 	}
 	responder := req.Later()

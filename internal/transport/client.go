@@ -215,7 +215,7 @@ func (c *Client) expire() (watching bool) {
 			continue
 		}
 		c.abandon(id)
-		this.done <- fmt.Errorf("%s: %w", c.conn.net.RemoteAddr(), ErrTimeout)
+		this.done <- fmt.Errorf("%s: %w", c.conn.socket.RemoteAddr(), ErrTimeout)
 	}
 	c.watching = len(c.pending) > 0
 	return c.watching

@@ -17,6 +17,7 @@ import (
 	"time"
 
 	"github.com/ramdur/ramdur/internal/codec"
+	"github.com/ramdur/ramdur/internal/security"
 	"github.com/ramdur/ramdur/internal/units"
 	"github.com/ramdur/ramdur/internal/wire"
 )
@@ -44,8 +45,10 @@ type Conn struct {
 	// Peer is the other side's greeting.
 	Peer wire.Hello
 
-	net net.Conn
-	in  input
+	// net is socket, or TLS over it.
+	net, socket net.Conn
+	rights      security.Rights // of a server's caller
+	in          input
 	// replyBacklog is the unsent output past which a server's late answers are refused.
 	replyBacklog int
 	// tasks has a token for each request of a client that is being worked on.
@@ -69,7 +72,7 @@ type Conn struct {
 
 func newConn(nc net.Conn) *Conn {
 	return &Conn{
-		net: nc, in: input{body: codec.NewReader(nil), limit: wire.MaxHelloBytes}, out: codec.NewWriter(nil),
+		net: nc, socket: nc, in: input{body: codec.NewReader(nil), limit: wire.MaxHelloBytes}, out: codec.NewWriter(nil),
 		patience: stallTimeout, wake: make(chan struct{}, 1), closed: make(chan struct{}),
 	}
 }
@@ -160,7 +163,8 @@ func (c *Conn) flush() error {
 			c.deadline = now.Add(c.patience + c.patience/4)
 			_ = c.net.SetWriteDeadline(c.deadline) // if it fails, so does the write
 		}
-		n, err := c.net.Write(rest)
+		// In pieces, for TLS cannot go on with a write that has timed out.
+		n, err := c.net.Write(rest[:min(len(rest), keepBytes)])
 		if err != nil && (n == 0 || !errors.Is(err, os.ErrDeadlineExceeded)) {
 			return c.fail(err)
 		}
@@ -184,9 +188,9 @@ func (c *Conn) fail(err error) error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.err == nil {
-		c.err = fmt.Errorf("%s: %w", c.net.RemoteAddr(), err)
+		c.err = fmt.Errorf("%s: %w", c.socket.RemoteAddr(), err)
 		close(c.closed)
-		_ = c.net.Close() // nothing more can be done for this peer
+		_ = c.socket.Close() // nothing more can be done for this peer
 	}
 	return c.err
 }

@@ -6,13 +6,10 @@ import (
 	"fmt"
 	"net"
 	"syscall"
-	"time"
 
 	"github.com/ramdur/ramdur/internal/codec"
 	"github.com/ramdur/ramdur/internal/wire"
 )
-
-const handshakeTimeout = 2 * time.Second
 
 // Dial connects to addr and introduces itself as self. If self names a
 // cluster, a node of any other refuses with wire.CodeWrongCluster.
@@ -24,10 +21,7 @@ func Dial(ctx context.Context, addr string, self wire.Hello) (*Conn, error) {
 	}
 	c := newConn(nc)
 	defer context.AfterFunc(ctx, func() { _ = c.fail(context.Cause(ctx)) })()
-	if err = c.Write(wire.OpHello, 0, &self); err == nil {
-		err = c.Expect(wire.OpHello, handshakeTimeout, &c.Peer)
-	}
-	if err != nil {
+	if err = c.introduce(ctx, &self); err != nil {
 		c.Close()
 		return nil, fmt.Errorf("greeting %s: %w", addr, err)
 	}
@@ -63,8 +57,8 @@ func Ask(ctx context.Context, addr string, self wire.Hello, op wire.Op, request 
 }
 
 // Hopeless reports whether err, from dialling, says that no RAM-DUR node of this
-// protocol is at the address, as opposed to one that is slow or still starting.
+// protocol, and with these credentials, is at the address, as opposed to one that is slow or still starting.
 func Hopeless(err error) bool {
 	dns, isDNS := errors.AsType[*net.DNSError](err)
-	return errors.Is(err, syscall.ECONNREFUSED) || isDNS && dns.IsNotFound || wire.CodeOf(err) == wire.CodeFormat
+	return errors.Is(err, syscall.ECONNREFUSED) || isDNS && dns.IsNotFound || wire.CodeOf(err) == wire.CodeFormat || wire.CodeOf(err) == wire.CodeDenied
 }

@@ -20,15 +20,24 @@ type Listener struct {
 	done      chan struct{}
 }
 
-// Listen binds addr. Other nodes are told to dial advertise or, if that is
-// empty, the bound address.
-func Listen(addr, advertise string) (*Listener, error) {
+// Bind listens on addr, which the named flag gave.
+func Bind(addr, flag string) (net.Listener, error) {
 	nl, err := net.Listen("tcp", addr)
 	if errors.Is(err, syscall.EADDRINUSE) {
-		return nil, fmt.Errorf("cannot listen on %s: %w; stop the process that has the port, or choose another with --listen", addr, syscall.EADDRINUSE)
+		return nil, fmt.Errorf("cannot listen on %s: %w; stop the process that has the port, or choose another with --%s", addr, syscall.EADDRINUSE, flag)
 	}
 	if err != nil {
 		return nil, fmt.Errorf("cannot listen on %s: %w", addr, err)
+	}
+	return nl, nil
+}
+
+// Listen binds addr. Other nodes are told to dial advertise or, if that is
+// empty, the bound address.
+func Listen(addr, advertise string) (*Listener, error) {
+	nl, err := Bind(addr, "listen")
+	if err != nil {
+		return nil, err
 	}
 	if advertise == "" {
 		advertise = nl.Addr().String()

@@ -170,7 +170,7 @@ func (c *Conn) refuse(id uint32, why error) error {
 	// message with it.
 	if half, ok := c.net.(interface{ CloseWrite() error }); ok && half.CloseWrite() == nil {
 		_ = c.net.SetReadDeadline(time.Now().Add(time.Second))
-		_, _ = io.CopyN(io.Discard, c.net, wire.MaxBodyBytes)
+		_, _ = io.CopyN(io.Discard, c.net, int64(max(c.in.limit, busyInputBytes)))
 	}
 	return why
 }

@@ -9,6 +9,7 @@ import (
 
 	"github.com/ramdur/ramdur/internal/cluster"
 	"github.com/ramdur/ramdur/internal/codec"
+	"github.com/ramdur/ramdur/internal/security"
 	"github.com/ramdur/ramdur/internal/units"
 	"github.com/ramdur/ramdur/internal/wire"
 )
@@ -101,6 +102,8 @@ func (r Responder) Fail(err error) { r.Settle(wire.OpError, wire.AsError(err)) }
 type Server struct {
 	// Stranger, if set, hears of each caller refused for its cluster identity.
 	Stranger func(peer wire.Hello)
+	// Gate, if set, decides who may ask for what.
+	Gate *security.Gate
 
 	self        wire.Hello
 	log         *slog.Logger
@@ -109,9 +112,10 @@ type Server struct {
 	ctx         context.Context
 	cancel      context.CancelFunc
 
-	mu    sync.Mutex
-	conns map[*Conn]struct{}
-	wg    sync.WaitGroup
+	mu       sync.Mutex
+	conns    map[*Conn]struct{}
+	greeting []*Conn // oldest first
+	wg       sync.WaitGroup
 }
 
 // NewServer returns a server that introduces itself as self, and holds about
@@ -150,6 +154,7 @@ func (s *Server) adopt(nc net.Conn) {
 		return
 	}
 	s.conns[c] = struct{}{}
+	s.awaitGreeting(c)
 	s.wg.Go(func() {
 		err := s.greet(c)
 		if err == nil {
@@ -163,34 +168,6 @@ func (s *Server) adopt(nc net.Conn) {
 		defer s.mu.Unlock()
 		delete(s.conns, c)
 	})
-}
-
-func (s *Server) greet(c *Conn) error {
-	// The limit is on the whole greeting, however slowly it is fed in.
-	defer time.AfterFunc(2*handshakeTimeout, c.Close).Stop()
-	header, err := c.header(0)
-	if err != nil {
-		return c.refuse(0, err)
-	}
-	frame, err := c.frame(header, 0)
-	if err != nil {
-		return c.refuse(header.ID, err)
-	}
-	if frame.Op != wire.OpHello {
-		return c.refuse(frame.ID, wire.Errorf(wire.CodeInvalid, "a connection must start with a greeting"))
-	}
-	if err := frame.Body.Whole(&c.Peer); err != nil {
-		return c.refuse(frame.ID, wire.Errorf(wire.CodeInvalid, "greeting: %v", err))
-	}
-	if !c.Peer.Cluster.IsZero() && c.Peer.Cluster != s.self.Cluster {
-		if s.Stranger != nil {
-			s.Stranger(c.Peer)
-		}
-		return c.refuse(frame.ID, wire.Errorf(wire.CodeWrongCluster,
-			"wrong cluster identity: %s belongs to cluster %v, not %v", s.self.Name, s.self.Cluster, c.Peer.Cluster))
-	}
-	c.in.limit = wire.MaxBodyBytes
-	return c.Write(wire.OpHello, frame.ID, &s.self)
 }
 
 func (s *Server) serve(c *Conn) error {
@@ -215,7 +192,7 @@ func (s *Server) serve(c *Conn) error {
 		}
 		handler := handlers[header.Op]
 		if handler == nil {
-			handler = s.route(header.Op, isNode)
+			handler = s.route(c, header.Op, isNode)
 			handlers[header.Op] = handler
 		}
 		if size := int(header.Length); size <= largeFrameBytes || isNode {
@@ -243,7 +220,7 @@ func dispatch(req *Request, header wire.Header, timeout time.Duration, handler H
 	return nil
 }
 
-func (s *Server) route(op wire.Op, isNode bool) Handler {
+func (s *Server) route(c *Conn, op wire.Op, isNode bool) Handler {
 	var refusal error
 	switch {
 	case op.NodesOnly() && !isNode:
@@ -251,7 +228,9 @@ func (s *Server) route(op wire.Op, isNode bool) Handler {
 	case s.handlers[op] == nil:
 		refusal = wire.Errorf(wire.CodeRefused, "%s, a %v, does not serve request %d", s.self.Name, s.self.Role, op)
 	default:
-		return s.handlers[op]()
+		if refusal = c.Require(op.Rights()); refusal == nil {
+			return s.handlers[op]()
+		}
 	}
 	return func(*Request) error { return refusal }
 }

@@ -4,6 +4,7 @@ import (
 	"github.com/ramdur/ramdur/internal/cluster"
 	"github.com/ramdur/ramdur/internal/codec"
 	"github.com/ramdur/ramdur/internal/kv"
+	"github.com/ramdur/ramdur/internal/security"
 )
 
 // MemberAction is a change to the cores.
@@ -22,6 +23,18 @@ const (
 	// of the data directory marked Disk, under Name at Addr.
 	MemberJoin
 )
+
+// Rights returns what a caller needs for the action.
+func (a MemberAction) Rights() security.Rights {
+	switch a {
+	case MemberList:
+		return security.Read
+	case MemberJoin:
+		return security.Node
+	default:
+		return security.Admin
+	}
+}
 
 // MemberRequest asks the leader, through any node, to change the cores.
 type MemberRequest struct {

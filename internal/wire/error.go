@@ -23,8 +23,9 @@ const (
 	CodeOverloaded   Code = 5 // back off
 	CodeUnknown      Code = 6 // the commit may still take effect
 	CodeWrongCluster Code = 7
-	CodeFormat       Code = 8 // another protocol version
-	CodeRefused      Code = 9 // understood, and asking again will not help
+	CodeFormat       Code = 8  // another protocol version
+	CodeRefused      Code = 9  // understood, and asking again will not help
+	CodeDenied       Code = 10 // for lack of credentials or rights
 )
 
 const maxErrorBytes = 2048

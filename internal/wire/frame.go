@@ -16,6 +16,7 @@ import (
 	"time"
 
 	"github.com/ramdur/ramdur/internal/codec"
+	"github.com/ramdur/ramdur/internal/security"
 	"github.com/ramdur/ramdur/internal/units"
 )
 
@@ -53,7 +54,7 @@ const (
 	OpChunk Op = 4 // part of a stream
 )
 
-// Requests that anyone may send.
+// Requests that a client may send, if it has the Rights.
 const (
 	OpRead       Op = 16 // ReadRequest -> ReadReply
 	OpCommit     Op = 17 // kv.Txn -> kv.Verdict
@@ -67,6 +68,7 @@ const (
 	OpPing       Op = 25 // Empty -> Empty
 	OpScan       Op = 26 // ScanRequest -> ScanReply
 	OpWatch      Op = 27 // WatchRequest -> endless stream of WatchBatch
+	OpExport     Op = 28 // as OpBackup, for the rows that a scan would give too
 )
 
 // Requests that only a node of the same cluster may send.
@@ -88,6 +90,21 @@ const (
 
 // NodesOnly reports whether clients are refused this request.
 func (op Op) NodesOnly() bool { return op >= firstNodeOp }
+
+// Rights returns what a caller needs for this request. OpMember asks for more
+// according to its action.
+func (op Op) Rights() security.Rights {
+	switch op {
+	case OpRead, OpScan, OpWatch, OpExport, OpTopology, OpStatus, OpNodeStatus, OpPing, OpMember:
+		return security.Read
+	case OpCommit:
+		return security.Write
+	case OpVerify, OpDigest, OpBackup:
+		return security.Admin
+	default:
+		return security.Node
+	}
+}
 
 // Header starts every frame.
 type Header struct {

@@ -3,6 +3,7 @@ package wire
 import (
 	"github.com/ramdur/ramdur/internal/cluster"
 	"github.com/ramdur/ramdur/internal/codec"
+	"github.com/ramdur/ramdur/internal/security"
 )
 
 // Node names a process and says where it listens. A client has only a role.
@@ -33,13 +34,19 @@ type Hello struct {
 	// Cluster is zero from a caller that will accept any cluster.
 	Cluster cluster.ID
 	Node
+	// Credentials are what a caller proves itself with. The frame has only the token.
+	Credentials *security.Credentials
 }
 
 // Encode writes the greeting.
 func (h *Hello) Encode(w *codec.Writer) {
-	w.Array(2)
+	token := h.Credentials.Token()
+	w.Array(2 + min(len(token), 1))
 	w.Bytes(h.Cluster[:])
 	h.Node.Encode(w)
+	if token != "" {
+		w.String(token)
+	}
 }
 
 // Decode reads the greeting.
@@ -47,5 +54,11 @@ func (h *Hello) Decode(r *codec.Reader) {
 	extra := r.Struct(2)
 	r.Fixed(h.Cluster[:])
 	h.Node.Decode(r)
+	if h.Credentials = nil; extra > 0 {
+		extra--
+		if token := r.String(security.MaxTokenBytes); token != "" {
+			h.Credentials = security.NewCredentials(nil, token)
+		}
+	}
 	r.Skip(extra)
 }
