@@ -34,6 +34,7 @@ type Certifier struct {
 	bytes    int
 
 	writer *codec.Writer
+	reader *codec.Reader
 	record record
 	probe  probe
 }
@@ -42,7 +43,7 @@ type Certifier struct {
 // A commit is remembered for at least maxAge unless the window would exceed
 // maxBytes.
 func New(maxAge time.Duration, maxBytes int, floor kv.Version) *Certifier {
-	return &Certifier{maxAge: maxAge, maxBytes: maxBytes, floor: floor, version: floor, writer: codec.NewWriter(nil)}
+	return &Certifier{maxAge: maxAge, maxBytes: maxBytes, floor: floor, version: floor, writer: codec.NewWriter(nil), reader: codec.NewReader(nil)}
 }
 
 // Version returns the version of the newest commit.
@@ -56,40 +57,70 @@ func (c *Certifier) Bytes() int { return c.bytes }
 
 // Certify decides t at log time now and, if it commits, gives it the next version.
 func (c *Certifier) Certify(t *kv.Txn, now kv.Time) kv.Verdict {
-	concurrent := c.after(t.Snapshot)
+	verdict := c.check(t, now)
+	if verdict.Outcome == kv.Committed {
+		c.record = record{version: verdict.Version, time: now, id: t.ID, keys: c.record.keys[:0]}
+		for i := range t.Writes {
+			c.record.keys = append(c.record.keys, t.Writes[i].Key)
+		}
+		c.add(&c.record)
+		clear(c.record.keys) // they point into the log entry
+	}
+	return verdict
+}
 
+// check returns the verdict that t would get, and changes nothing.
+func (c *Certifier) check(t *kv.Txn, now kv.Time) kv.Verdict {
 	// A resend is recognised first, for it conflicts with its own writes.
 	c.probe.aim(kv.Hash(t.ID[:]))
-	for _, s := range concurrent {
+	for _, s := range c.after(t.Snapshot) {
 		if version, ok := s.committed(t.ID, &c.probe); ok {
 			return kv.Verdict{Outcome: kv.Duplicate, Version: version}
 		}
 	}
 	// A snapshot from the future is no more checkable than a forgotten one.
-	if t.Snapshot < c.floor || t.Snapshot > c.version {
+	if t.Snapshot < c.floor || t.Snapshot > c.version || slices.ContainsFunc(t.Relaxed, func(r kv.RelaxedRead) bool { return r.Until > c.version }) {
 		return kv.Verdict{Outcome: kv.TooOld, Version: c.version}
 	}
-	for _, hash := range t.Reads {
+	key, conflict := c.overwritten(t.Reads, t.Ranges, t.Snapshot)
+	if !conflict {
+		key, conflict = c.violated(t.Relaxed, now)
+	}
+	if conflict {
+		return kv.Verdict{Outcome: kv.Conflict, Version: c.version, Key: key}
+	}
+	return kv.Verdict{Outcome: kv.Committed, Version: c.version + 1}
+}
+
+// overwritten returns the hash of a key, among those read, that was written after snapshot.
+func (c *Certifier) overwritten(reads []uint64, ranges []kv.Range, snapshot kv.Version) (key uint64, found bool) {
+	concurrent := c.after(snapshot)
+	for _, hash := range reads {
 		c.probe.aim(hash)
 		for _, s := range concurrent {
-			if s.lastWrite(hash, &c.probe) > t.Snapshot {
-				return kv.Verdict{Outcome: kv.Conflict, Version: c.version, Key: hash}
+			if s.lastWrite(hash, &c.probe) > snapshot {
+				return hash, true
 			}
 		}
 	}
-	for i := 0; len(t.Ranges) > 0 && i < len(concurrent); i++ {
-		if key := concurrent[i].phantom(t.Ranges, t.Snapshot); key != nil {
-			return kv.Verdict{Outcome: kv.Conflict, Version: c.version, Key: kv.Hash(key)}
+	for i := 0; len(ranges) > 0 && i < len(concurrent); i++ {
+		if key := concurrent[i].phantom(ranges, snapshot); key != nil {
+			return kv.Hash(key), true
 		}
 	}
+	return 0, false
+}
 
-	c.record = record{version: c.version + 1, time: now, id: t.ID, keys: c.record.keys[:0]}
-	for i := range t.Writes {
-		c.record.keys = append(c.record.keys, t.Writes[i].Key)
+// HoldsUntil returns the newest version if the window shows that nothing in reads has
+// been written after the given one, and otherwise that one.
+func (c *Certifier) HoldsUntil(reads *kv.ReadSet, known kv.Version) kv.Version {
+	if known < c.floor || known >= c.version {
+		return known
 	}
-	c.add(&c.record)
-	clear(c.record.keys) // they point into the log entry
-	return kv.Verdict{Outcome: kv.Committed, Version: c.version}
+	if _, found := c.overwritten(reads.Hashes, reads.Ranges, known); found {
+		return known
+	}
+	return c.version
 }
 
 // KeyOf returns the key with the given hash, if the window has a write to it.

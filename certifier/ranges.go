@@ -3,7 +3,6 @@ package certifier
 import (
 	"bytes"
 	"slices"
-	"sort"
 
 	"github.com/ramdur/ramdur/internal/kv"
 )
@@ -21,8 +20,7 @@ func (s *segment) phantom(ranges []kv.Range, snapshot kv.Version) []byte {
 		return s.searchSealed(ranges, since)
 	}
 	for n := len(s.keys) - 1; n >= 0 && s.keys[n].start > since; n-- {
-		key := s.key(s.keys[n])
-		if i := sort.Search(len(ranges), func(i int) bool { return ranges[i].Below(key) }); i < len(ranges) && ranges[i].Contains(key) {
+		if key := s.key(s.keys[n]); kv.InRanges(ranges, key) {
 			return key
 		}
 	}

@@ -32,11 +32,16 @@ func (rec *record) encode(w *codec.Writer, wrote func(key []byte)) {
 	}
 }
 
-func (rec *record) Decode(r *codec.Reader) {
-	rec.keys = rec.keys[:0]
-	extra := r.Struct(4)
+func (rec *record) decodeHead(r *codec.Reader) (extra int) {
+	extra = r.Struct(4)
 	rec.version = kv.Version(r.Uint())
 	rec.time = kv.Time(r.Uint())
+	return extra
+}
+
+func (rec *record) Decode(r *codec.Reader) {
+	rec.keys = rec.keys[:0]
+	extra := rec.decodeHead(r)
 	r.Fixed(rec.id[:])
 	for range r.Array(kv.MaxTxnKeys) {
 		rec.keys = append(rec.keys, r.Bytes())

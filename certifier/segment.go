@@ -34,9 +34,11 @@ type segment struct {
 	offsets []uint32 // where each record starts
 	ids     map[kv.TxnID]uint32
 	written map[uint64]uint32 // key hash to the last commit that wrote it
-	filter  *bloom.BloomFilter
-	keys    []span // the written keys, in the order of the records until they are sorted
-	sorted  bool
+	// rewritten has the commits before that one; nil until a relaxed read needs it.
+	rewritten map[uint64][]uint32
+	filter    *bloom.BloomFilter
+	keys      []span // the written keys, in the order of the records until they are sorted
+	sorted    bool
 }
 
 func newSegment(first *record) *segment {
@@ -59,7 +61,13 @@ func (s *segment) add(rec *record, w *codec.Writer) int {
 	s.ids[rec.id] = nth
 	charge := commitCharge
 	for _, key := range rec.keys {
-		s.written[kv.Hash(key)] = nth
+		hash := kv.Hash(key)
+		if s.rewritten != nil {
+			if earlier, ok := s.written[hash]; ok {
+				s.rewritten[hash] = append(s.rewritten[hash], earlier)
+			}
+		}
+		s.written[hash] = nth
 		charge += keyCharge + len(key)
 	}
 	s.bytes += charge

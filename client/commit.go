@@ -39,14 +39,14 @@ func (tx *Tx) commit() error {
 		raise(&tx.session.seen, verdict.Version)
 		switch {
 		case verdict.TookEffect():
-			tx.version = verdict.Version
+			tx.committed = verdict.Version
 			return nil
 		case verdict.Outcome == kv.Conflict:
 			tx.conflicted, tx.conflictKey = true, verdict.Key
 			return ErrConflict
 		case tx.hasSnapshot:
 			tx.outlasted = true
-			return fmt.Errorf("%w: its snapshot, version %d, has left the certification window", ErrTooOld, tx.version)
+			return fmt.Errorf("%w: its snapshot, version %d, has left the certification window", ErrTooOld, txn.Snapshot)
 		}
 		// It read nothing, so only its base was too old, and that can be renewed.
 		if err := retry.after(wire.Errorf(wire.CodeOverloaded, "commits leave the certification window faster than this one can arrive")); err != nil {
@@ -56,14 +56,12 @@ func (tx *Tx) commit() error {
 }
 
 func (tx *Tx) build() *kv.Txn {
-	txn := &kv.Txn{Snapshot: tx.version, Writes: make([]kv.Write, 0, len(tx.writes))}
+	txn := &kv.Txn{Snapshot: tx.versions.Until, Relaxed: tx.relaxed, Writes: make([]kv.Write, 0, len(tx.writes))}
 	if tx.hasSnapshot { // without one, no read has returned anything
 		txn.Reads = slices.AppendSeq(make([]uint64, 0, len(tx.reads)), maps.Keys(tx.reads))
 	}
-	for _, keys := range tx.ranges {
-		txn.Ranges = append(txn.Ranges, *keys)
-	}
-	txn.Ranges = kv.MergeRanges(txn.Ranges)
+	slices.SortStableFunc(txn.Relaxed, func(a, b kv.RelaxedRead) int { return a.Group - b.Group })
+	txn.Ranges = mergeRanges(tx.ranges)
 	txn.Writes = slices.AppendSeq(txn.Writes, maps.Values(tx.writes))
 	slices.SortFunc(txn.Writes, func(a, b kv.Write) int { return bytes.Compare(a.Key, b.Key) })
 	return txn
@@ -72,7 +70,7 @@ func (tx *Tx) build() *kv.Txn {
 // decide sends txn, unchanged and to any node, until it learns what became of it.
 // TooOld from here means that no copy took effect.
 func (tx *Tx) decide(txn *kv.Txn) (verdict kv.Verdict, err error) {
-	size := tx.bytes + 16*tx.keys
+	size := tx.bytes + 16*tx.keys + 32*len(tx.relaxed)
 	timeout := commitTimeout + wire.Allowance(size)
 	mayBeInLog := false
 	for retry := (retrier{tx: tx}); ; {

@@ -40,6 +40,7 @@ type DB struct {
 	credentials *security.Credentials
 	session     atomic.Pointer[session]
 	turns       turns
+	stats       cacheStats
 
 	ctx     context.Context // ends at Close
 	cancel  context.CancelFunc
@@ -65,6 +66,9 @@ func Dial(ctx context.Context, addrs []string, opts ...Option) (*DB, error) {
 	}
 	if db.opts.token != "" && db.opts.tls == nil {
 		return nil, fmt.Errorf("%w: a token is never sent without TLS", ErrDenied)
+	}
+	if err := db.opts.checkCache(); err != nil {
+		return nil, err
 	}
 	db.credentials = security.NewCredentials(db.opts.tls, db.opts.token)
 	db.ctx, db.cancel = context.WithCancel(context.Background())
@@ -96,7 +100,7 @@ func (db *DB) Begin(ctx context.Context, opts ...TxOption) (*Tx, error) {
 	if err := ctx.Err(); err != nil {
 		return nil, err
 	}
-	tx := &Tx{db: db, ctx: ctx, session: db.session.Load(), maxStale: defaultMaxStale}
+	tx := &Tx{db: db, ctx: ctx, session: db.session.Load(), snapshot: snapshot{maxStale: defaultMaxStale}}
 	for _, opt := range opts {
 		if err := opt(tx); err != nil {
 			return nil, err

@@ -90,6 +90,9 @@ func (db *DB) startSession(ctx context.Context, a *answer) *session {
 	case <-ctx.Done():
 	case <-time.After(warmTimeout):
 	}
+	if db.opts.cached {
+		db.startCache(s)
+	}
 	return s
 }
 

@@ -5,6 +5,7 @@ import (
 	"encoding/base64"
 	"encoding/binary"
 	"fmt"
+	"log/slog"
 	"time"
 
 	"github.com/ramdur/ramdur/internal/cluster"
@@ -21,6 +22,11 @@ type options struct {
 	retryTimeout time.Duration
 	tls          *tls.Config
 	token        string
+	logger       *slog.Logger
+
+	cached        bool
+	cacheBytes    int64
+	cachePrefixes []string
 }
 
 // Option configures a DB.
@@ -41,6 +47,9 @@ func WithTLS(config *tls.Config) Option { return func(o *options) { o.tls = conf
 // WithToken presents an access token to the nodes. It needs WithTLS.
 func WithToken(token string) Option { return func(o *options) { o.token = token } }
 
+// WithLogger receives the library's warnings, in place of slog's default logger.
+func WithLogger(logger *slog.Logger) Option { return func(o *options) { o.logger = logger } }
+
 // TxOption configures a transaction. Given several, it satisfies them all.
 type TxOption func(*Tx) error
 
@@ -59,6 +68,16 @@ func MaxStale(d time.Duration) TxOption {
 		if !tx.bounded || d < tx.maxStale {
 			tx.maxStale, tx.bounded = d, true
 		}
+		return nil
+	}
+}
+
+// NoSession frees a read-only transaction from having to see what its DB has written
+// and read. Where one DB serves many users, that lets [MaxStale] reuse what the near
+// cache holds; [After] can then give each user a session of their own.
+func NoSession() TxOption {
+	return func(tx *Tx) error {
+		tx.noSession = true
 		return nil
 	}
 }

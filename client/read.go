@@ -1,13 +1,17 @@
 package client
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
+	"slices"
+	"strings"
 	"sync"
 	"time"
 
 	"github.com/ramdur/ramdur/internal/codec"
 	"github.com/ramdur/ramdur/internal/kv"
+	"github.com/ramdur/ramdur/internal/nearcache"
 	"github.com/ramdur/ramdur/internal/wire"
 )
 
@@ -23,8 +27,61 @@ type readCall struct {
 
 var readCalls = sync.Pool{New: func() any { return new(readCall) }}
 
-// read reads keys[i] for each i in wanted, and calls found for those that exist.
-func (tx *Tx) read(keys []string, wanted []int, found func(i int, current kv.Write)) error {
+// read reads keys[i] for each i in wanted, from the near cache if it can, and calls
+// found with a value that the caller owns.
+func (tx *Tx) read(keys []string, wanted []int, found func(i int, item kv.Item)) error {
+	cache := tx.session.cache
+	if cache == nil {
+		return tx.fetch(keys, wanted, found)
+	}
+	wanted = slices.DeleteFunc(wanted, func(i int) bool {
+		item, hit := tx.readCached(keys[i])
+		if hit {
+			found(i, item)
+		}
+		return hit
+	})
+	return tx.fetch(keys, wanted, func(i int, item kv.Item) {
+		holds := kv.Interval{From: item.From, Until: item.Until}
+		if tx.saw(keys[i], holds); cache.Covers(keys[i]) {
+			entry := &nearcache.Entry{Value: bytes.Clone(item.Value), Deadline: item.Deadline, Covered: true}
+			cache.Add(nearcache.ID{Key: strings.Clone(keys[i])}, entry, holds)
+		}
+		found(i, item)
+	})
+}
+
+func (tx *Tx) readCached(key string) (item kv.Item, hit bool) {
+	cache, counts, id := tx.session.cache, &tx.db.stats.keys, nearcache.ID{Key: key}
+	fresh, oldest := tx.open(), kv.Always.Until
+	if !cache.Covers(key) {
+		return item, false
+	}
+	if fresh {
+		if e, holds := cache.Find(id, tx.wanted()); e != nil {
+			counts.hits.Add(1)
+			tx.saw(key, holds)
+			return itemOf(e, holds), true
+		}
+		oldest = tx.oldest
+	}
+	counts.misses[cache.Explain(id, oldest)].Add(1)
+	return item, false
+}
+
+func itemOf(e *nearcache.Entry, holds kv.Interval) kv.Item {
+	item := kv.Item{Presence: kv.Present, Value: bytes.Clone(e.Value), From: holds.From, Until: holds.Until, Deadline: e.Deadline}
+	if e.Value == nil {
+		item.Presence = kv.Absent
+	}
+	return item
+}
+
+// fetch is read from a node.
+func (tx *Tx) fetch(keys []string, wanted []int, found func(i int, item kv.Item)) error {
+	if len(wanted) == 0 {
+		return nil
+	}
 	c := readCalls.Get().(*readCall)
 	defer readCalls.Put(c)
 	for limit := wire.MaxReadKeys; len(wanted) > 0; {
@@ -39,15 +96,15 @@ func (tx *Tx) read(keys []string, wanted []int, found func(i int, current kv.Wri
 			return err
 		}
 		if len(c.reply.Items) != len(batch) {
-			return fmt.Errorf("%s answered %d keys with %d items", tx.node.addr, len(batch), len(c.reply.Items))
+			return tx.spoil(fmt.Errorf("%s answered %d keys with %d items", tx.node.addr, len(batch), len(c.reply.Items)))
 		}
 
 		// What a full reply left out moves up against the rest, to be asked again.
 		answered := len(batch)
 		for j := len(batch) - 1; j >= 0; j-- {
-			if item := &c.reply.Items[j]; item.Presence == kv.Present {
-				found(batch[j], kv.Write{Value: item.Value, Deadline: item.Deadline})
-			} else if !item.Answered() {
+			if item := &c.reply.Items[j]; item.Answered() {
+				found(batch[j], *item)
+			} else {
 				answered--
 				batch[answered] = batch[j]
 			}
@@ -56,14 +113,6 @@ func (tx *Tx) read(keys []string, wanted []int, found func(i int, current kv.Wri
 		wanted, limit = wanted[answered:], min(2*answered+1, wire.MaxReadKeys)
 	}
 	return nil
-}
-
-// when returns the snapshot to read at. The first read lets the node choose it.
-func (tx *Tx) when() wire.When {
-	if tx.hasSnapshot {
-		return wire.When{Mode: wire.AtSnapshot, Version: tx.version}
-	}
-	return wire.When{Mode: wire.Fresh, Version: max(tx.after, kv.Version(tx.session.seen.Load())), MaxStale: tx.maxStale}
 }
 
 // request makes a read or scan on whichever node can. snapshot is the reply's field.
@@ -75,16 +124,15 @@ func (tx *Tx) request(op wire.Op, request codec.Encodable, reply codec.Decodable
 		}
 		err := peer.Call(tx.ctx, readTimeout, op, request, reply)
 		if err == nil {
-			tx.hasSnapshot, tx.version = true, *snapshot
-			raise(&tx.session.seen, tx.version)
+			tx.answeredAt(*snapshot)
 			return nil
 		}
 		if err = retry.after(err); err != nil {
 			tx.outlasted = errors.Is(err, ErrTooOld)
-			return err
+			return tx.spoil(err)
 		}
 	}
-	return errEnded
+	return tx.spoil(errEnded)
 }
 
 // takeSnapshot fixes the snapshot without reading anything.

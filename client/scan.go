@@ -77,7 +77,7 @@ func (tx *Tx) Scan(keys Range, opts ...ScanOption) iter.Seq2[KeyValue, error] {
 			opt(&s.scanOptions)
 		}
 		if err := s.run(keys); err != nil {
-			yield(KeyValue{}, err)
+			yield(KeyValue{}, tx.spoil(err))
 		}
 	}
 }
@@ -89,7 +89,8 @@ type scanner struct {
 
 	whole kv.Range
 	own   []kv.Write // the transaction's writes that are yet to come, in order
-	read  *kv.Range  // what has been got through; nil in a read-only transaction
+	read  *kv.Range  // what has been got through
+	frame *frame     // the last that was told of it
 }
 
 func (s *scanner) run(keys Range) (err error) {
@@ -109,6 +110,9 @@ func (s *scanner) run(keys Range) (err error) {
 			s.own = append(s.own, w)
 		}
 	}
+	if len(s.own) > 0 && s.tx.frame != nil {
+		s.tx.frame.private = true
+	}
 	slices.SortFunc(s.own, func(a, b kv.Write) int { return s.compare(a.Key, b.Key) })
 
 	request := wire.ScanRequest{Scan: kv.Scan{Range: s.whole, Reverse: s.reverse, KeysOnly: s.keysOnly}}
@@ -121,6 +125,7 @@ func (s *scanner) run(keys Range) (err error) {
 		if err := s.tx.request(wire.OpScan, &request, &reply, &reply.Snapshot); err != nil {
 			return err
 		}
+		s.tx.pin() // a page does not say where else it holds
 		if more, err := s.merge(&reply.Page); !more {
 			return err
 		}
@@ -188,24 +193,29 @@ func (s *scanner) emit(w *kv.Write) (more bool, err error) {
 // cover makes the scan's part of the read set the given range.
 func (s *scanner) cover(keys kv.Range) error {
 	tx := s.tx
-	switch {
-	case tx.ended:
+	if tx.ended {
 		return errEnded
-	case tx.readOnly:
-		return nil
 	}
-	count, size := tx.keys+1, tx.bytes+len(keys.Start)+len(keys.End)
-	if s.read != nil {
-		count, size = tx.keys, size-len(s.read.Start)-len(s.read.End)
-	}
-	if err := kv.CheckTxn(count, size); err != nil {
-		return err
+	if !tx.readOnly {
+		count, size := tx.keys+1, tx.bytes+len(keys.Start)+len(keys.End)
+		if s.read != nil {
+			count, size = tx.keys, size-len(s.read.Start)-len(s.read.End)
+		}
+		if err := kv.CheckTxn(count, size); err != nil {
+			return err
+		}
+		tx.keys, tx.bytes = count, size
 	}
 	if s.read == nil {
-		s.read = new(kv.Range)
-		tx.ranges = append(tx.ranges, s.read)
+		if s.read = new(kv.Range); !tx.readOnly {
+			tx.ranges = append(tx.ranges, s.read)
+		}
 	}
-	*s.read, tx.keys, tx.bytes = keys, count, size
+	*s.read = keys
+	if cache := tx.session.cache; tx.frame != s.frame && tx.frame != nil && cache != nil {
+		s.frame = tx.frame
+		s.frame.add(nil, []*kv.Range{s.read}, tx.versions, cache.CoversRange(s.whole))
+	}
 	return nil
 }
 

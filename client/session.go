@@ -1,6 +1,7 @@
 package client
 
 import (
+	"context"
 	"math/rand/v2"
 	"slices"
 	"sync/atomic"
@@ -19,6 +20,9 @@ type session struct {
 	// seen is the newest version that the session has read or written, which
 	// every later snapshot must include. newest is one merely known to exist.
 	seen, newest atomic.Uint64
+	// cache is nil if there is none; stop ends its goroutines.
+	cache *nearCache
+	stop  context.CancelFunc
 }
 
 // nodeSet is never modified once published, and never empty.
@@ -38,12 +42,13 @@ type node struct {
 }
 
 func newSession(self wire.Hello) *session {
-	s := &session{cluster: self.Cluster, calls: transport.NewPool(self), bulk: transport.NewPool(self)}
+	s := &session{cluster: self.Cluster, calls: transport.NewPool(self), bulk: transport.NewPool(self), stop: func() {}}
 	s.nodes.Store(new(nodeSet))
 	return s
 }
 
 func (s *session) close() {
+	s.stop()
 	s.calls.Close()
 	s.bulk.Close()
 }

@@ -5,7 +5,6 @@ import (
 	"cmp"
 	"context"
 	"fmt"
-	"time"
 
 	"github.com/ramdur/ramdur/internal/kv"
 )
@@ -17,21 +16,19 @@ type Tx struct {
 	session *session
 	node    *node // tried first; nil until the first request
 
-	// What the snapshot must satisfy. bounded says that maxStale was asked for.
-	maxStale time.Duration
-	after    kv.Version
-	bounded  bool
-
-	hasSnapshot bool
-	version     kv.Version
+	snapshot
+	committed kv.Version
+	frame     *frame // of the cacheable function that is running, if any
 
 	readOnly, managed, ended bool
 
-	reads  map[uint64]struct{}
-	ranges []*kv.Range
-	writes map[string]kv.Write
-	keys   int // read or written
-	bytes  int // written
+	reads   map[uint64]struct{}
+	ranges  []*kv.Range
+	relaxed []kv.RelaxedRead
+	groups  []*byte // of drift bounds
+	writes  map[string]kv.Write
+	keys    int // read or written
+	bytes   int // written
 	// failed is the error of a refused write. Committing the other writes
 	// would apply half of what was meant.
 	failed error
@@ -73,50 +70,64 @@ func (tx *Tx) GetMany(keys []string) ([][]byte, error) {
 // get calls found for each key that exists, with a value that the caller owns.
 func (tx *Tx) get(keys []string, found func(i int, current kv.Write)) error {
 	if tx.ended {
-		return errEnded
+		return tx.spoil(errEnded)
 	}
 	var few [4]int
-	wanted := few[:0]
+	var fewHashes [4]uint64
+	wanted, hashes := few[:0], fewHashes[:0]
 	for i, key := range keys {
 		if err := kv.CheckKey(len(key)); err != nil {
 			return err
 		}
-		if w, written := tx.writes[key]; !written {
-			wanted = append(wanted, i)
-		} else if !w.Delete {
+		w, written := tx.writes[key]
+		if written && tx.frame != nil {
+			tx.frame.private = true
+		}
+		switch {
+		case written && !w.Delete:
 			w.Value = bytes.Clone(w.Value)
 			found(i, w)
+		case written:
+		case tx.readOnly:
+			wanted = append(wanted, i)
+		default:
+			wanted, hashes = append(wanted, i), append(hashes, kv.HashString(key))
 		}
 	}
-	if !tx.readOnly {
-		if err := tx.noteReads(keys, wanted); err != nil {
-			return err
+	if len(hashes) > 0 {
+		if err := tx.noteReads(hashes, 0, 0); err != nil {
+			return tx.spoil(err)
 		}
 	}
-	return tx.read(keys, wanted, found)
+	return tx.read(keys, wanted, func(i int, item kv.Item) {
+		if item.Presence == kv.Present {
+			found(i, kv.Write{Value: item.Value, Deadline: item.Deadline})
+		}
+	})
 }
 
-// noteReads adds keys to the read set: all of them or, past the limit, none.
-func (tx *Tx) noteReads(keys []string, wanted []int) error {
+// noteReads adds keys to the read set and makes room for some ranges: for all of
+// them or, past the limit, none.
+func (tx *Tx) noteReads(hashes []uint64, ranges, rangeBytes int) error {
 	if tx.reads == nil {
 		tx.reads = map[uint64]struct{}{}
 	}
 	var few [4]uint64
 	added := few[:0]
-	for _, i := range wanted {
-		hash := kv.HashString(keys[i])
+	for _, hash := range hashes {
 		if _, known := tx.reads[hash]; !known {
 			tx.reads[hash] = struct{}{}
 			added = append(added, hash)
 		}
 	}
-	if err := kv.CheckTxn(tx.keys+len(added), tx.bytes); err != nil {
+	keys, size := tx.keys+len(added)+ranges, tx.bytes+rangeBytes
+	if err := kv.CheckTxn(keys, size); err != nil {
 		for _, hash := range added {
 			delete(tx.reads, hash)
 		}
 		return err
 	}
-	tx.keys += len(added)
+	tx.keys, tx.bytes = keys, size
 	return nil
 }
 
@@ -165,19 +176,18 @@ func (tx *Tx) write(key string, value []byte, remove bool, e expiry) error {
 
 func (tx *Tx) refuse(err error) error {
 	tx.failed = err
-	return err
+	return tx.spoil(err)
 }
 
 func (tx *Tx) checkWritable() error {
 	if tx.readOnly {
 		return ErrReadOnly
 	}
+	if tx.frame != nil {
+		return fmt.Errorf("%w: a cacheable function must not write", ErrReadOnly)
+	}
 	return nil
 }
-
-// Version returns the version of the transaction's snapshot, or 0 before its first
-// read. Once it has committed writes, it returns the version that they were given.
-func (tx *Tx) Version() uint64 { return uint64(tx.version) }
 
 // Commit ends a transaction from Begin and applies its writes, unless a key that
 // it read has changed: then it returns ErrConflict. Any error but
@@ -199,7 +209,7 @@ func (tx *Tx) Rollback() error {
 	return nil
 }
 
-func (tx *Tx) end() { tx.ended, tx.reads, tx.ranges, tx.writes = true, nil, nil, nil }
+func (tx *Tx) end() { tx.ended, tx.reads, tx.ranges, tx.relaxed, tx.writes = true, nil, nil, nil, nil }
 
 // attempt runs fn and commits, for Update. If it may give way, it does not race
 // the goroutines that are already taking turns at one of its keys.

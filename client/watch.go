@@ -41,7 +41,7 @@ func (db *DB) Watch(ctx context.Context, keys Range) (iter.Seq2[Change, error], 
 	if err := tx.takeSnapshot(); err != nil {
 		return nil, err
 	}
-	return watch(tx, keys, tx.version), nil
+	return watch(tx, keys, tx.pin().Until), nil
 }
 
 // WatchFrom yields each transaction after the given version that writes within

@@ -187,8 +187,9 @@ func everyVerb(t *testing.T, r *rig) {
 		t.Fatalf("added %q and %q", cache, vnode)
 	}
 	r.wantKeys("cache1", keys)
-	r.says(1, "no redis listener", "addr", "vnode1", "redis")
-	r.says(1, "no http listener", "addr", "core1", "http")
+	if redis, http := r.ok("addr", "vnode1", "redis"), r.ok("addr", "vnode1", "http"); redis != addr(r.base+1) || http != addr(r.base+2) {
+		t.Fatalf("vnode1 has Redis at %s and HTTP at %s", redis, http)
+	}
 	r.says(2, "no node is named 'core9'", "stop", "core9")
 	nodes := r.nodes()
 

@@ -264,7 +264,7 @@ func (r *reader) prune() {
 func (r *reader) Describe(status *wire.NodeStatus) {
 	store := r.member.store
 	store.state.Load().describe(status)
-	status.MemoryBytes += uint64(store.windowBytes.Load())
+	status.MemoryBytes += uint64(store.windowBytes.Load() + store.resultBytes.Load())
 	status.MaxMemoryBytes = uint64(r.member.node.cfg.MaxMemory)
 	status.Hits, status.RemoteReads, status.CoreReads = r.hits.Load(), r.remoteReads.Load(), r.coreReads.Load()
 	status.Reads = status.Hits + status.RemoteReads + status.CoreReads

@@ -77,15 +77,11 @@ func (o *oracle) latest() oracleState { return o.after[len(o.after)-1] }
 // replay takes the next entry, before which the window had dropped up to floor.
 func (o *oracle) replay(proposals []proposal, now kv.Time, floor kv.Version) {
 	ownership, leader := o.latest().ownership, &o.w.cores[0].host
+	var txns []*simTxn
 	for _, p := range proposals {
 		switch {
 		case p.txn != nil:
-			e, kind := o.certify(p.txn, floor)
-			if e.Verdict.Outcome == kv.Committed {
-				o.commit(p.txn, now)
-			}
-			o.expected = append(o.expected, e)
-			o.w.note(kind, leader, nil, e.Verdict.Version)
+			txns = append(txns, p.txn)
 		case p.ownership.Epoch == ownership.Epoch+1:
 			ownership = *p.ownership
 			o.w.note(evMoved, leader, nil, o.version())
@@ -93,7 +89,52 @@ func (o *oracle) replay(proposals []proposal, now kv.Time, floor kv.Version) {
 			o.w.note(evStaleMap, leader, nil, o.version())
 		}
 	}
+	for _, txn := range o.order(txns, floor) {
+		e, kind := o.certify(txn, floor)
+		if e.Verdict.Outcome == kv.Committed {
+			o.commit(txn, now)
+		}
+		o.expected = append(o.expected, e)
+		o.w.note(kind, leader, nil, e.Verdict.Version)
+	}
 	o.after = append(o.after, oracleState{o.version(), len(o.expected), ownership})
+}
+
+// order puts first each transaction that only an earlier one of the entry would
+// abort, unless that would abort another.
+func (o *oracle) order(txns []*simTxn, floor kv.Version) []*simTxn {
+	var winners, front []*simTxn
+	var losers []int
+	for i, txn := range txns {
+		if e, _ := o.certify(txn, floor); e.Verdict.Outcome != kv.Committed {
+			continue
+		}
+		if slices.ContainsFunc(winners, txn.readsFrom) {
+			losers = append(losers, i)
+		} else {
+			winners = append(winners, txn)
+		}
+	}
+	for _, i := range losers {
+		if txn := txns[i]; !slices.ContainsFunc(winners, func(w *simTxn) bool { return w.readsFrom(txn) }) {
+			winners, front, txns[i] = append(winners, txn), slices.Insert(front, 0, txn), nil
+		}
+	}
+	return append(front, slices.DeleteFunc(txns, func(txn *simTxn) bool { return txn == nil })...)
+}
+
+func (txn *simTxn) readsFrom(writer *simTxn) bool {
+	return slices.ContainsFunc(writer.Writes, func(w kv.Write) bool {
+		read, scanned := txn.saw(w.Key)
+		return read || scanned
+	})
+}
+
+func (txn *simTxn) saw(key []byte) (read, scanned bool) {
+	return slices.ContainsFunc(txn.readKeys, func(k []byte) bool { return bytes.Equal(k, key) }),
+		slices.ContainsFunc(txn.Ranges, func(r kv.Range) bool {
+			return string(r.Start) <= string(key) && (len(r.End) == 0 || string(key) < string(r.End))
+		})
 }
 
 func (o *oracle) certify(txn *simTxn, floor kv.Version) (expectation, event) {
@@ -110,10 +151,7 @@ func (o *oracle) certify(txn *simTxn, floor kv.Version) (expectation, event) {
 	kind := evRangeConflict
 	for _, c := range o.commits[txn.Snapshot:] {
 		for _, w := range c.writes {
-			read := slices.ContainsFunc(txn.readKeys, func(key []byte) bool { return bytes.Equal(key, w.Key) })
-			scanned := slices.ContainsFunc(txn.Ranges, func(r kv.Range) bool {
-				return string(r.Start) <= string(w.Key) && (len(r.End) == 0 || string(w.Key) < string(r.End))
-			})
+			read, scanned := txn.saw(w.Key)
 			if read {
 				kind = evKeyConflict
 			}

@@ -20,7 +20,7 @@ const programBytes = 20 * units.MiB
 
 func bufferBytes(maxMemory int64) int64 { return min(maxMemory/32, 64*units.MiB) }
 
-// dataBytes is what the keys and the certification window share. It leaves room
+// dataBytes is what the keys, the certification window and shared results take. It leaves room
 // for the program, for the garbage collector to work in, and for requests.
 func dataBytes(maxMemory int64) int {
 	return int((maxMemory-programBytes)*4/5 - bufferBytes(maxMemory))
@@ -40,10 +40,10 @@ var errLoadDropped = errors.New("the partitions have moved or do not fit")
 // store is the replica.Store of a vnode. It keeps the state within the memory
 // limit and supplied with the partitions that it owns.
 type store struct {
-	member      *member
-	state       atomic.Pointer[state]
-	windowBytes atomic.Int64
-	loadWanted  chan struct{}
+	member                   *member
+	state                    atomic.Pointer[state]
+	windowBytes, resultBytes atomic.Int64
+	loadWanted               chan struct{}
 }
 
 func newStore(m *member) *store { return &store{member: m, loadWanted: make(chan struct{}, 1)} }
@@ -75,7 +75,7 @@ func (s *store) Commit(p *cluster.Progress) error {
 }
 
 func (s *store) budget() int {
-	return max(0, dataBytes(s.member.node.cfg.MaxMemory)-int(s.windowBytes.Load()))
+	return max(0, dataBytes(s.member.node.cfg.MaxMemory)-int(s.windowBytes.Load()+s.resultBytes.Load()))
 }
 
 func (s *store) fit(st *state) {
@@ -102,6 +102,9 @@ func (s *store) upkeepLoop() {
 		case <-ticker.C:
 		}
 		st, slot := s.state.Load(), &applied[tick%len(applied)]
+		if now := int64(s.member.service.ResultBytes()); s.resultBytes.Swap(now) < now {
+			s.fit(st)
+		}
 		st.collect(*slot)
 		*slot = st.version()
 		if tick%int(readmitPeriod/upkeepPeriod) == 0 && st.readmit(s.budget()) {

@@ -23,6 +23,16 @@ func CheckBound(size int) error {
 // Successor returns the first possible key after key.
 func Successor(key []byte) []byte { return append(slices.Clip(key), 0) }
 
+// HasAnyPrefix reports whether key starts with one of prefixes, or there are none.
+func HasAnyPrefix[K string | []byte](key K, prefixes []string) bool {
+	for _, prefix := range prefixes {
+		if len(key) >= len(prefix) && string(key[:len(prefix)]) == prefix {
+			return true
+		}
+	}
+	return len(prefixes) == 0
+}
+
 // Below reports whether key is before the end of the range.
 func (r *Range) Below(key []byte) bool { return len(r.End) == 0 || bytes.Compare(key, r.End) < 0 }
 

@@ -65,14 +65,15 @@ type Txn struct {
 	// Snapshot is the version at which it read. Without reads it is any
 	// version that the client has seen, and bounds the search for a resend.
 	Snapshot Version
-	Reads    []uint64 // the Hash of each key read
-	Writes   []Write  // in ascending key order, no key twice
-	Ranges   []Range  // scanned; as MergeRanges returns them
+	Reads    []uint64      // the Hash of each key read
+	Writes   []Write       // in ascending key order, no key twice
+	Ranges   []Range       // scanned; as MergeRanges returns them
+	Relaxed  []RelaxedRead // left out of the encoding if there are none
 }
 
 // Encode writes the transaction.
 func (t *Txn) Encode(w *codec.Writer) {
-	w.Array(5)
+	w.Array(5 + min(len(t.Relaxed), 1))
 	w.Bytes(t.ID[:])
 	w.Uint(uint64(t.Snapshot))
 	w.Array(len(t.Reads))
@@ -87,6 +88,12 @@ func (t *Txn) Encode(w *codec.Writer) {
 	for i := range t.Ranges {
 		t.Ranges[i].Encode(w)
 	}
+	if len(t.Relaxed) > 0 {
+		w.Array(len(t.Relaxed))
+		for i := range t.Relaxed {
+			t.Relaxed[i].Encode(w)
+		}
+	}
 }
 
 // Decode reads and validates the transaction. It reuses t's slices, and keys
@@ -95,7 +102,8 @@ func (t *Txn) Encode(w *codec.Writer) {
 // Unknown trailing fields are refused, not skipped: they would pass into the
 // log, where a later release could give them a meaning.
 func (t *Txn) Decode(r *codec.Reader) {
-	exactly(r, 5)
+	optional := r.Struct(5)
+	refuseExtra(r, optional-1)
 	r.Fixed(t.ID[:])
 	t.Snapshot = Version(r.Uint())
 	t.Reads = t.Reads[:0]
@@ -125,7 +133,15 @@ func (t *Txn) Decode(r *codec.Reader) {
 		size += len(keys.Start) + len(keys.End)
 		t.Ranges = append(t.Ranges, keys)
 	}
-	r.Fail(CheckTxn(max(len(t.Reads), len(t.Writes))+len(t.Ranges), size))
+	t.Relaxed = t.Relaxed[:0]
+	if optional > 0 {
+		for n := keyCount(r); n > 0 && r.Err() == nil; n-- {
+			var read RelaxedRead
+			read.Decode(r)
+			t.Relaxed = append(t.Relaxed, read)
+		}
+	}
+	r.Fail(CheckTxn(max(len(t.Reads), len(t.Writes))+len(t.Ranges)+len(t.Relaxed), size))
 	if len(t.Writes) == 0 {
 		r.Failf("a transaction without writes")
 	}
@@ -200,10 +216,10 @@ type WindowChunk struct {
 // Release lets go of the input that t was decoded from, and of slices that a
 // large transaction grew, so that a reused Txn holds on to little memory.
 func (t *Txn) Release() {
-	const keep = 1024
+	const keep = 64
 	clear(t.Writes)
 	clear(t.Ranges)
-	if max(cap(t.Reads), cap(t.Writes), cap(t.Ranges)) > keep {
-		t.Reads, t.Writes, t.Ranges = nil, nil, nil
+	if max(cap(t.Reads), cap(t.Writes), cap(t.Ranges), cap(t.Relaxed)) > keep {
+		t.Reads, t.Writes, t.Ranges, t.Relaxed = nil, nil, nil, nil
 	}
 }

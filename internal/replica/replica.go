@@ -22,6 +22,9 @@ import (
 // marksPerHistory is the number of steps in which the horizon trails log time.
 const marksPerHistory = 8
 
+// keptCommands is how many decoded commands are kept for their memory.
+const keptCommands = 256
+
 var errNoState = wire.Errorf(wire.CodeUnavailable, "the node has no state yet")
 
 // Store holds a node's keys. Its methods are called one at a time.
@@ -75,7 +78,9 @@ type Replica struct {
 	decisions []Decision
 	conflicts tally
 	reader    *codec.Reader
-	command   command
+	// commands are those of the entry being applied, and txns their transactions.
+	commands []command
+	txns     []*kv.Txn
 }
 
 // New returns a replica without state. Give it an observer, then Restore it.
@@ -148,25 +153,16 @@ func (r *Replica) applyEntry(e *cluster.Entry) (checks []uint64, err error) {
 	if e.Members != nil && e.Members.Follows(&r.config.Members) {
 		r.config = &cluster.Config{Settings: r.config.Settings, Members: *e.Members, Ownership: r.config.Ownership}
 	}
-	c := &r.command
-	for _, payload := range e.Payloads {
+	r.commands, r.txns = slices.Grow(r.commands[:0], len(e.Payloads))[:len(e.Payloads)], r.txns[:0]
+	for i, payload := range e.Payloads {
+		c := &r.commands[i]
 		r.reader.Reset(payload)
 		if err := r.reader.Whole(c); err != nil {
 			return nil, err
 		}
 		switch c.kind {
 		case kindTxn:
-			verdict := r.certifier.Certify(&c.txn, at.Time)
-			if verdict.Outcome == kv.Committed {
-				for i := range c.txn.Writes {
-					c.txn.Writes[i].Resolve(at.Time)
-				}
-				r.store.Write(verdict.Version, c.txn.Writes)
-			} else if verdict.Outcome == kv.Conflict {
-				r.conflicts.add(verdict.Key, at.Time)
-			}
-			r.decisions = append(r.decisions, Decision{c.txn.ID, verdict})
-			c.txn.Release()
+			r.txns = append(r.txns, &c.txn)
 		case kindOwnership:
 			if now := &r.config.Ownership; c.ownership.Epoch == now.Epoch+1 && len(c.ownership.Owners) == len(now.Owners) {
 				r.config = &cluster.Config{Settings: r.config.Settings, Members: r.config.Members, Ownership: c.ownership}
@@ -175,10 +171,33 @@ func (r *Replica) applyEntry(e *cluster.Entry) (checks []uint64, err error) {
 			checks = append(checks, c.check)
 		}
 	}
+	r.certifier.Order(r.txns, at.Time)
+	for _, txn := range r.txns {
+		r.decide(txn, at.Time)
+	}
+	if len(r.commands) > keptCommands {
+		r.commands, r.txns = nil, nil
+	}
 	r.certifier.Expire(at.Time)
 	at.Version, at.Floor = r.certifier.Version(), r.certifier.Floor()
 	r.advanceHorizon()
 	return checks, nil
+}
+
+func (r *Replica) decide(txn *kv.Txn, now kv.Time) {
+	defer txn.Release()
+	verdict := r.certifier.Certify(txn, now)
+	r.decisions = append(r.decisions, Decision{txn.ID, verdict})
+	switch verdict.Outcome {
+	case kv.Committed:
+		for i := range txn.Writes {
+			txn.Writes[i].Resolve(now)
+		}
+		r.store.Write(verdict.Version, txn.Writes)
+	case kv.Conflict:
+		r.conflicts.add(verdict.Key, now)
+	default:
+	}
 }
 
 // advanceHorizon keeps every snapshot readable for the history limit after it
@@ -242,6 +261,16 @@ func (r *Replica) WindowAfter(version kv.Version) (kv.WindowChunk, error) {
 		return kv.WindowChunk{}, fmt.Errorf("%w: the commits after version %d were asked for, and those up to %d are gone", kv.ErrTooOld, version, floor)
 	}
 	return r.certifier.Chunk(version), nil
+}
+
+// HoldsUntil is the certifier's.
+func (r *Replica) HoldsUntil(reads *kv.ReadSet, known kv.Version) kv.Version {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.config == nil {
+		return known
+	}
+	return r.certifier.HoldsUntil(reads, known)
 }
 
 // Restore continues from another state. window calls load with each chunk of

@@ -82,7 +82,9 @@ func TestClientThatStopsReading(t *testing.T) {
 }
 
 func TestWatchersThatStopReading(t *testing.T) {
-	const watchers, writes = 16, 24
+	// So many writes that their backlog would dwarf the stores' own buffers, which the
+	// heap includes.
+	const watchers, writes = 16, 48
 	settings := cluster.DefaultSettings()
 	settings.History = time.Hour
 	c := testcluster.Start(t, local.Config{Cores: 1, Vnodes: 1, Core: func(cfg *core.Config) { cfg.Settings = &settings }})

@@ -57,7 +57,7 @@ type Config struct {
 	// Alive returns the nodes that gossip believes to be up.
 	Alive func() []wire.Node
 	// BufferBytes bounds the commits that await a verdict and, separately, the
-	// other requests in progress.
+	// other requests in progress. Shared results may take twice as much.
 	BufferBytes int64
 }
 
@@ -71,6 +71,7 @@ type Service struct {
 
 	commits   *committer
 	freshness *freshness
+	results   *results
 	tasks     transport.Budget
 	draining  atomic.Bool
 	metrics   *metrics.Node
@@ -85,12 +86,16 @@ func New(cfg Config) *Service {
 	s := &Service{
 		cfg: cfg, name: server.Self().Name, ctx: server.Context(), peers: transport.NewPool(server.Self()),
 		tasks: transport.Budget{Limit: cfg.BufferBytes}, freshness: newFreshness(), metrics: metrics.New(),
+		results: newResults(cfg.Replica, 2*cfg.BufferBytes),
 	}
 	s.commits = newCommitter(s)
 	cfg.Replica.Observe(s.commits)
 	server.HandlePerConn(wire.OpRead, s.newReadHandler)
 	server.HandlePerConn(wire.OpCommit, s.commits.newHandler)
 	server.Handle(wire.OpScan, s.serveScan)
+	server.Handle(wire.OpChanges, s.serveChanges)
+	server.Handle(wire.OpGetResult, s.results.serveGet)
+	server.Handle(wire.OpPutResult, s.results.servePut)
 	server.Handle(wire.OpTopology, s.serveTopology)
 	server.Handle(wire.OpNodeStatus, s.serveNodeStatus)
 	server.Handle(wire.OpStatus, s.serveStatus)

@@ -28,8 +28,17 @@ var samples = []codectest.Sample{
 	{Value: new(Number(300)), Hex: "91cd012c"},
 	{Value: new(Blob("b")), Hex: "91c40162"},
 	{Value: &Error{Code: CodeTooOld, Message: "old"}, Hex: "9203a36f6c64"},
+	{Value: &ChangesRequest{After: 1, Prefixes: []string{"p"}}, Hex: "920191a170"},
+	{Value: &Changes{After: 1, Through: 3, History: 4, Written: []Change{{2, []byte("k")}}}, Hex: "94010304919202c4016b"},
+	{
+		Value: &SharedResult{Call: "c", Result: kv.Result{
+			Value: []byte("v"), Interval: kv.Interval{From: 1, Until: 2},
+			Reads: kv.ReadSet{Hashes: []uint64{3}, Ranges: []kv.Range{{Start: []byte("a"), End: []byte("b")}}},
+		}},
+		Hex: "96c40163c40176010291039192c40161c40162",
+	},
 	{Value: &node, Hex: "9302a176a3683a31"},
-	{Value: &Hello{Cluster: cluster.ID{1, 15: 2}, Node: node}, Hex: "92c410010000000000000000000000000000029302a176a3683a31"},
+	{Value: &Hello{Cluster: cluster.ID{1, 15: 2}, Node: node}, Hex: "93c410010000000000000000000000000000029302a176a3683a31a0"},
 	{Value: &ReadRequest{When: when, Keys: [][]byte{[]byte("a"), {0}}}, Hex: "9401020392c40161c40100"},
 	{
 		Value: &ReadReply{Snapshot: 5, Items: []kv.Item{
@@ -98,9 +107,10 @@ func checkRun[T ~uint8](t *testing.T, first T, run ...T) {
 
 func TestNumbersOnTheWireAreFixed(t *testing.T) {
 	checkRun(t, 1, OpHello, OpReply, OpError, OpChunk)
-	checkRun(t, 16, OpRead, OpCommit, OpTopology, OpStatus, OpVerify, OpDigest, OpMember, OpBackup, OpNodeStatus, OpPing, OpScan, OpWatch)
+	checkRun(t, 16, OpRead, OpCommit, OpTopology, OpStatus, OpVerify, OpDigest, OpMember, OpBackup, OpNodeStatus, OpPing, OpScan, OpWatch,
+		OpExport, OpChanges, OpGetResult, OpPutResult)
 	checkRun(t, 64, OpFetch, OpPropose, OpReadIndex, OpRaft, OpFollow, OpState, OpLoad, OpTransfer, OpGossipPacket, OpGossipStream, OpClock)
-	checkRun(t, 1, CodeInvalid, CodeTooLarge, CodeTooOld, CodeUnavailable, CodeOverloaded, CodeUnknown, CodeWrongCluster, CodeFormat, CodeRefused)
+	checkRun(t, 1, CodeInvalid, CodeTooLarge, CodeTooOld, CodeUnavailable, CodeOverloaded, CodeUnknown, CodeWrongCluster, CodeFormat, CodeRefused, CodeDenied)
 	checkRun(t, 0, MemberList, MemberAdd, MemberRemove, MemberLead, MemberJoin)
 	checkRun(t, 0, AtSnapshot, Fresh)
 }

@@ -69,6 +69,9 @@ const (
 	OpScan       Op = 26 // ScanRequest -> ScanReply
 	OpWatch      Op = 27 // WatchRequest -> endless stream of WatchBatch
 	OpExport     Op = 28 // as OpBackup, for the rows that a scan would give too
+	OpChanges    Op = 29 // ChangesRequest -> endless stream of Changes
+	OpGetResult  Op = 30 // SharedResult -> SharedResult
+	OpPutResult  Op = 31 // SharedResult -> Number, 1 if it contradicts another
 )
 
 // Requests that only a node of the same cluster may send.
@@ -95,9 +98,9 @@ func (op Op) NodesOnly() bool { return op >= firstNodeOp }
 // according to its action.
 func (op Op) Rights() security.Rights {
 	switch op {
-	case OpRead, OpScan, OpWatch, OpExport, OpTopology, OpStatus, OpNodeStatus, OpPing, OpMember:
+	case OpRead, OpScan, OpWatch, OpExport, OpChanges, OpGetResult, OpTopology, OpStatus, OpNodeStatus, OpPing, OpMember:
 		return security.Read
-	case OpCommit:
+	case OpCommit, OpPutResult:
 		return security.Write
 	case OpVerify, OpDigest, OpBackup:
 		return security.Admin

@@ -40,25 +40,20 @@ type Hello struct {
 
 // Encode writes the greeting.
 func (h *Hello) Encode(w *codec.Writer) {
-	token := h.Credentials.Token()
-	w.Array(2 + min(len(token), 1))
+	w.Array(3)
 	w.Bytes(h.Cluster[:])
 	h.Node.Encode(w)
-	if token != "" {
-		w.String(token)
-	}
+	w.String(h.Credentials.Token())
 }
 
 // Decode reads the greeting.
 func (h *Hello) Decode(r *codec.Reader) {
-	extra := r.Struct(2)
+	extra := r.Struct(3)
 	r.Fixed(h.Cluster[:])
 	h.Node.Decode(r)
-	if h.Credentials = nil; extra > 0 {
-		extra--
-		if token := r.String(security.MaxTokenBytes); token != "" {
-			h.Credentials = security.NewCredentials(nil, token)
-		}
+	h.Credentials = nil
+	if token := r.String(security.MaxTokenBytes); token != "" {
+		h.Credentials = security.NewCredentials(nil, token)
 	}
 	r.Skip(extra)
 }

@@ -1,0 +1,89 @@
+package certifier
+
+import (
+	"math"
+	"sort"
+	"time"
+
+	"github.com/ramdur/ramdur/internal/kv"
+)
+
+// violated returns the key of a relaxed read that is outside its bound at log time
+// now. What the window can no longer vouch for is outside it. So a violation, like
+// any conflict, is for good.
+func (c *Certifier) violated(reads []kv.RelaxedRead, now kv.Time) (hash uint64, found bool) {
+	// Of the drift group being passed: the newest value read, and the first overwrite.
+	var written, replaced kv.Version
+	for i := range reads {
+		read := &reads[i]
+		if read.Until < c.floor {
+			return read.Hash, true
+		}
+		first, last := c.overwrites(read.Hash, read.Until)
+		within := true
+		switch read.Kind {
+		case kv.BoundAge:
+			within = first == 0 || time.Duration(now-c.timeOf(first)) < read.Bound
+		case kv.BoundSpan:
+			within = first == 0 || read.From > c.floor && time.Duration(c.timeOf(last)-c.timeOf(read.From)) < read.Bound
+		case kv.BoundDrift:
+			if i == 0 || reads[i-1].Kind != kv.BoundDrift || reads[i-1].Group != read.Group {
+				written, replaced = 0, math.MaxUint64
+			}
+			if written = max(written, read.From); first != 0 {
+				replaced = min(replaced, first)
+			}
+			within = written < replaced || time.Duration(c.timeOf(written)-c.timeOf(replaced)) < read.Bound
+		}
+		if !within {
+			return read.Hash, true
+		}
+	}
+	return 0, false
+}
+
+// overwrites returns the first and last versions after the given one that wrote a
+// key, or zeros.
+func (c *Certifier) overwrites(hash uint64, after kv.Version) (first, last kv.Version) {
+	c.probe.aim(hash)
+	for _, s := range c.after(after) {
+		if version := s.lastWrite(hash, &c.probe); version > after {
+			if last = version; first == 0 {
+				first = s.firstWrite(hash, after)
+			}
+		}
+	}
+	return first, last
+}
+
+// timeOf returns the log time of a version in the window.
+func (c *Certifier) timeOf(version kv.Version) kv.Time {
+	s := c.after(version - 1)[0]
+	c.reader.Reset(s.records[s.offsets[version-s.first]:])
+	defer c.reader.Reset(nil)
+	var rec record
+	rec.decodeHead(c.reader)
+	return rec.time
+}
+
+// firstWrite returns the oldest version after the given one that wrote a key. The
+// segment must have one. Its earlier writes are indexed when first needed, so a
+// cluster without relaxed reads never pays for that.
+func (s *segment) firstWrite(hash uint64, after kv.Version) kv.Version {
+	if s.rewritten == nil {
+		s.rewritten = map[uint64][]uint32{}
+		_ = Commits(s.records, func(version kv.Version, keys [][]byte) error { // the records were encoded here
+			for _, key := range keys {
+				if hash, nth := kv.Hash(key), uint32(version-s.first); s.written[hash] != nth {
+					s.rewritten[hash] = append(s.rewritten[hash], nth)
+				}
+			}
+			return nil
+		})
+	}
+	earlier := s.rewritten[hash]
+	if i := sort.Search(len(earlier), func(i int) bool { return s.first+kv.Version(earlier[i]) > after }); i < len(earlier) {
+		return s.first + kv.Version(earlier[i])
+	}
+	return s.first + kv.Version(s.written[hash])
+}
