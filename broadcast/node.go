@@ -115,6 +115,7 @@ type Node struct {
 	feeds     map[chan struct{}]struct{}
 	clock     logClock
 	proposals proposals
+	alarm     *time.Timer // for a batch that is held back
 	reads     readRounds
 	transfers transfers
 	// lastIndex and commit are Raft's, as of the last Ready.
@@ -139,6 +140,7 @@ func NewNode(cfg Config) (*Node, error) {
 		applied: at.Index, lastIndex: cfg.Log.lastIndex(), commit: cfg.Log.meta.commit,
 	}
 	n.ctx, n.cancel = context.WithCancel(context.Background())
+	n.alarm = time.AfterFunc(time.Hour, func() { n.step(func() {}) })
 	n.leadership.Store(&Leadership{Term: cfg.Log.meta.term})
 	n.deliverable.Store(at.Index)
 	n.clock.observe(at.Time)
@@ -181,6 +183,7 @@ func (n *Node) Start() {
 // Close stops the node without waiting for it; Wait waits.
 func (n *Node) Close() {
 	n.cancel()
+	n.alarm.Stop()
 	n.peers.Close()
 	n.appends.Close()
 	n.relay.Close()
@@ -248,6 +251,9 @@ func (n *Node) step(event func()) {
 func (n *Node) handle(rd raft.Ready) {
 	now := n.Leadership()
 	if rd.HardState != nil {
+		if rd.GetCommit() > n.commit && rd.GetCommit() == n.lastIndex && n.IsLeader() {
+			n.proposals.pace.committed(time.Now(), n.proposals.waiting())
+		}
 		now.Term, n.commit = rd.GetTerm(), rd.GetCommit()
 	}
 	if rd.SoftState != nil {

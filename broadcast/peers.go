@@ -58,6 +58,10 @@ func (n *Node) send(m *pb.Message) {
 	addr, pool := n.addrOf(cluster.CoreID(m.GetTo())), n.peers
 	if m.GetType() == pb.MsgApp {
 		pool = n.appends
+		// News of a commit can wait for the entry that is about to follow.
+		if len(m.GetEntries()) == 0 && n.proposals.waiting() > 0 && m.GetIndex() == n.lastIndex && m.GetCommit() == n.lastIndex {
+			return
+		}
 	}
 	if m.GetType() == pb.MsgSnap {
 		n.startTransfer(addr, m)

@@ -11,13 +11,6 @@ import (
 )
 
 const (
-	// An entry costs every node a fixed amount, so while one awaits its commit the
-	// next gathers payloads. It follows without waiting for that commit once it
-	// has pipelineCount of them, or the other has been out for pipelineAfter, up to
-	// pipelineDepth entries. On an idle log nothing waits.
-	pipelineCount = 32
-	pipelineAfter = 5 * time.Millisecond
-	pipelineDepth = 4
 	// A batch of batchBytes takes no further payload and does not wait.
 	batchBytes = 512 * units.KiB
 	// maxProposalBytes bounds what the leader holds back.
@@ -33,7 +26,8 @@ type proposals struct {
 	// refused says that Raft turned down the first batch during this tick,
 	// because it is handing over or has too much uncommitted.
 	refused bool
-	lastAt  time.Time // of the last entry
+	pace    pace
+	alarmAt time.Time
 	// Raft copies what it is given, so these buffers are used again.
 	spare, entry *codec.Writer
 }
@@ -50,12 +44,6 @@ func (p *proposals) open() *batch {
 }
 
 func (b *batch) full() bool { return len(b.payloads.Buf) >= batchBytes || b.count == math.MaxUint16 }
-
-// due reports whether the first batch should go, with inFlight entries uncommitted.
-func (p *proposals) due(inFlight uint64) bool {
-	first := &p.batches[0]
-	return inFlight == 0 || first.full() || inFlight < pipelineDepth && (first.count >= pipelineCount || time.Since(p.lastAt) >= pipelineAfter)
-}
 
 // Propose hands a copy of payload to the leader, and reports whether it could.
 // It never blocks on the network or the disk.
@@ -118,14 +106,29 @@ func (n *Node) newProposeHandler() transport.Handler {
 	}
 }
 
+// waiting returns the number of payloads that the next entry has so far.
+func (p *proposals) waiting() int {
+	if len(p.batches) == 0 {
+		return 0
+	}
+	return p.batches[0].count
+}
+
 // proposeBatch turns the first batch into an entry if it is due, and reports
 // whether it did.
 func (n *Node) proposeBatch() bool {
 	p := &n.proposals
-	if len(p.batches) == 0 || p.refused || !p.due(n.lastIndex-n.commit) {
+	if len(p.batches) == 0 || p.refused {
 		return false
 	}
-	first := p.batches[0]
+	first, now := p.batches[0], time.Now()
+	if wait := p.pace.wait(now, first.count, n.lastIndex-n.commit); wait > 0 && !first.full() {
+		if at := now.Add(wait); !at.Equal(p.alarmAt) {
+			p.alarmAt = at
+			n.alarm.Reset(wait)
+		}
+		return false
+	}
 	if p.entry == nil {
 		p.entry = codec.NewWriter(nil)
 	}
@@ -134,7 +137,8 @@ func (n *Node) proposeBatch() bool {
 	if p.refused = n.raft.Propose(p.entry.Buf) != nil; p.refused {
 		return false
 	}
-	p.lastAt = time.Now()
+	p.pace.proposed(now, first.count)
+	n.alarm.Stop()
 	p.bytes -= len(first.payloads.Buf)
 	p.batches[0] = batch{}
 	p.batches = p.batches[1:]
