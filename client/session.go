@@ -90,7 +90,7 @@ func (tx *Tx) pickNode() *node {
 
 func (set *nodeSet) pick() *node {
 	if n := lessBusy(set.preferred); n != nil {
-		return n
+		return boarding(set.preferred, n)
 	}
 	if n := lessBusy(set.fallback); n != nil {
 		return n
@@ -117,3 +117,19 @@ func lessBusy(nodes []*node) (best *node) {
 	}
 	return best
 }
+
+// boarding returns a node to which a write is about to leave, in place of the one
+// chosen, unless it is much busier. Sharing that write saves both sides a system call.
+func boarding(nodes []*node, chosen *node) *node {
+	if !chosen.peer.Boarding() {
+		for _, n := range nodes {
+			if n.peer.Boarding() && n.healthy.Load() && n.peer.InFlight() < 2*chosen.peer.InFlight()+boardingSlack {
+				return n
+			}
+		}
+	}
+	return chosen
+}
+
+// boardingSlack is the calls in flight by which nodes may differ in any case.
+const boardingSlack = 8

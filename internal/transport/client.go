@@ -47,6 +47,7 @@ type call struct {
 	reply    codec.Decodable
 	deadline int64 // in ticks
 	done     chan error
+	holds    bool // the connection, from its answer until its caller runs
 }
 
 var calls = sync.Pool{New: func() any { return &call{done: make(chan error, 1)} }}
@@ -74,8 +75,10 @@ func (c *Client) Call(ctx context.Context, timeout time.Duration, op wire.Op, re
 	this.reply = reply
 	crowded := c.inFlight.Add(1) > 1
 	defer func() {
-		c.inFlight.Add(-1)
-		this.reply = nil
+		if c.inFlight.Add(-1); this.holds {
+			c.conn.release()
+		}
+		this.reply, this.holds = nil, false
 		calls.Put(this)
 	}()
 
@@ -165,6 +168,11 @@ func (c *Client) receiveLoop() {
 		delete(c.pending, frame.ID)
 		c.unheard = 0
 		c.mu.Unlock()
+		// Callers that are answered together tend to call again together.
+		if this != nil {
+			this.holds = true
+			c.conn.hold()
+		}
 		switch {
 		case this == nil: // it timed out or was withdrawn
 		case frame.Op == wire.OpReply:

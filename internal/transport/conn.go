@@ -14,6 +14,7 @@ import (
 	"os"
 	"runtime"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/ramdur/ramdur/internal/codec"
@@ -66,11 +67,16 @@ type Conn struct {
 	patience time.Duration
 	deadline time.Time
 
+	// unsent says that a flush is due, and holds how many goroutines it waits for.
+	unsent atomic.Bool
+	holds  atomic.Int32
+
 	wake   chan struct{}
 	closed chan struct{}
 }
 
 func newConn(nc net.Conn) *Conn {
+	nc = Direct(nc)
 	return &Conn{
 		net: nc, socket: nc, in: input{body: codec.NewReader(nil), limit: wire.MaxHelloBytes}, out: codec.NewWriter(nil),
 		patience: stallTimeout, wake: make(chan struct{}, 1), closed: make(chan struct{}),
@@ -95,15 +101,35 @@ func (c *Conn) send(op wire.Op, id uint32, body codec.Encodable, backlog int, cr
 		return ErrBacklog
 	}
 	wire.AppendFrame(c.out, op, id, body)
+	c.crowded = c.crowded || crowded
+	if c.unsent.Store(true); c.holds.Load() == 0 {
+		c.wakeFlusher()
+	}
+	return nil
+}
+
+// wakeFlusher needs c.mu.
+func (c *Conn) wakeFlusher() {
 	if !c.flusher {
 		c.flusher = true
 		go c.flushLoop()
 	}
 	if !c.woken {
-		c.woken, c.crowded = true, crowded
+		c.woken = true
 		c.wake <- struct{}{}
 	}
-	return nil
+}
+
+// hold keeps what is sent from leaving until a matching release. It stands for a
+// goroutine that can run now and is likely to send, and so must end without blocking.
+func (c *Conn) hold() { c.holds.Add(1) }
+
+func (c *Conn) release() {
+	if c.holds.Add(-1) == 0 && c.unsent.Load() {
+		c.mu.Lock()
+		defer c.mu.Unlock()
+		c.wakeFlusher()
+	}
 }
 
 // queue adds a frame that the caller will flush, and returns the unsent bytes.
@@ -137,7 +163,7 @@ func (c *Conn) flushLoop() {
 			runtime.Gosched()
 		}
 		c.mu.Lock()
-		c.woken = false
+		c.woken, c.crowded = false, false
 		c.mu.Unlock()
 		if c.flush() != nil {
 			return
@@ -150,6 +176,7 @@ func (c *Conn) flush() error {
 	defer c.flushing.Unlock()
 	c.mu.Lock()
 	buf, err := c.out.Buf, c.err
+	c.unsent.Store(false)
 	if len(buf) > 0 {
 		c.out.Buf, c.spare = c.spare[:0], nil
 	}

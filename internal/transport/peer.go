@@ -47,6 +47,12 @@ func (p *Peer) InFlight() int {
 	return 0
 }
 
+// Boarding reports whether a write is about to leave, which a call made now would share.
+func (p *Peer) Boarding() bool {
+	c := p.client.Load()
+	return c != nil && (c.conn.holds.Load() > 0 || c.conn.unsent.Load())
+}
+
 func (p *Peer) live() *Client {
 	c := p.client.Load()
 	if c == nil {
