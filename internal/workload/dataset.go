@@ -28,9 +28,9 @@ const (
 // ErrWrongValue is matched by the error for a read that cannot be right.
 var ErrWrongValue = errors.New("wrong value")
 
-// dataset is the keys of a run, and what may be read from them. Making and
+// Dataset is the keys of a run, and what may be read from them. Making and
 // checking a value cost one copy or comparison.
-type dataset struct {
+type Dataset struct {
 	prefix    string
 	names     string // of all keys, end to end
 	bodyBytes int
@@ -40,7 +40,8 @@ type dataset struct {
 	updates []atomic.Uint32
 }
 
-func newDataset(cfg *Config) *dataset {
+// NewDataset returns the keys that cfg describes.
+func NewDataset(cfg *Config) *Dataset {
 	names := make([]byte, cfg.Keys*nameBytes)
 	for key := range cfg.Keys {
 		for i, rest := nameBytes-1, key; i >= 0; i, rest = i-1, rest/len(nameDigits) {
@@ -51,41 +52,45 @@ func newDataset(cfg *Config) *dataset {
 	binary.BigEndian.PutUint64(seed[:], cfg.Seed)
 	noise := make([]byte, noiseBytes+cfg.ValueBytes)
 	_, _ = rand.NewChaCha8(seed).Read(noise) // documented never to fail
-	return &dataset{prefix: cfg.Prefix, names: string(names), bodyBytes: cfg.ValueBytes - headerBytes, noise: noise, updates: make([]atomic.Uint32, cfg.Keys)}
+	return &Dataset{prefix: cfg.Prefix, names: string(names), bodyBytes: cfg.ValueBytes - headerBytes, noise: noise, updates: make([]atomic.Uint32, cfg.Keys)}
 }
 
-func (d *dataset) name(i int) string { return d.names[i*nameBytes:][:nameBytes] }
+func (d *Dataset) name(i int) string { return d.names[i*nameBytes:][:nameBytes] }
 
-func (d *dataset) key(i int) string { return d.prefix + d.name(i) }
+// Len returns the number of keys.
+func (d *Dataset) Len() int { return len(d.updates) }
+
+// Key returns key i.
+func (d *Dataset) Key(i int) string { return d.prefix + d.name(i) }
 
 // span returns the range from key first to key last, with both.
-func (d *dataset) span(first, last int) client.Range {
-	return client.Range{Start: d.key(first), End: client.Key(d.key(last)).End}
+func (d *Dataset) span(first, last int) client.Range {
+	return client.Range{Start: d.Key(first), End: client.Key(d.Key(last)).End}
 }
 
-func (d *dataset) body(i int, updates uint32) []byte {
+func (d *Dataset) body(i int, updates uint32) []byte {
 	const goldenRatio = 0x9e3779b97f4a7c15
 	offset := (uint64(updates)*maxKeys + uint64(i)) * goldenRatio >> 40 % noiseBytes
 	return d.noise[offset:][:d.bodyBytes]
 }
 
-// appendValue appends what key i holds after a number of updates.
-func (d *dataset) appendValue(buf []byte, i int, updates uint32) []byte {
+// AppendValue appends what key i holds after a number of updates.
+func (d *Dataset) AppendValue(buf []byte, i int, updates uint32) []byte {
 	buf = append(append(buf, mark...), d.name(i)...)
 	return append(binary.BigEndian.AppendUint32(buf, updates), d.body(i, updates)...)
 }
 
 // check returns the number of updates in a value of key i, which must be no less
 // than least.
-func (d *dataset) check(i int, value []byte, least uint32) (updates uint32, err error) {
+func (d *Dataset) check(i int, value []byte, least uint32) (updates uint32, err error) {
 	if !marked(d.name(i), value) {
-		return 0, fmt.Errorf("%w: key %q holds %.24q, which was not written to it by this run", ErrWrongValue, d.key(i), value)
+		return 0, fmt.Errorf("%w: key %q holds %.24q, which was not written to it by this run", ErrWrongValue, d.Key(i), value)
 	}
 	switch updates = binary.BigEndian.Uint32(value[len(mark)+nameBytes:]); {
 	case !bytes.Equal(value[headerBytes:], d.body(i, updates)):
-		return 0, fmt.Errorf("%w: the bytes of key %q are damaged", ErrWrongValue, d.key(i))
+		return 0, fmt.Errorf("%w: the bytes of key %q are damaged", ErrWrongValue, d.Key(i))
 	case updates < least:
-		return 0, fmt.Errorf("%w: key %q shows %d updates after %d were acknowledged", ErrWrongValue, d.key(i), updates, least)
+		return 0, fmt.Errorf("%w: key %q shows %d updates after %d were acknowledged", ErrWrongValue, d.Key(i), updates, least)
 	}
 	return updates, nil
 }

@@ -1,18 +1,21 @@
 package workload
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
-	"sync"
-	"sync/atomic"
+	"slices"
 	"time"
 
 	"github.com/ramdur/ramdur/client"
 	"github.com/ramdur/ramdur/internal/wire"
 )
 
-const progressPeriod = 250 * time.Millisecond
+const (
+	progressPeriod              = 250 * time.Millisecond
+	warmingKeys, warmingClients = 64, 8
+)
 
 // Driver runs a workload. Every field must be set.
 type Driver struct {
@@ -30,7 +33,7 @@ func (d *Driver) Run(ctx context.Context) (result *Result, err error) {
 	if err := d.Check(); err != nil {
 		return nil, err
 	}
-	data := newDataset(&d.Config)
+	data := NewDataset(&d.Config)
 	loaded, err := d.load(ctx, data)
 	if err == nil {
 		result, err = d.measure(ctx, data)
@@ -43,59 +46,43 @@ func (d *Driver) Run(ctx context.Context) (result *Result, err error) {
 	return result, err
 }
 
-func (d *Driver) measure(ctx context.Context, data *dataset) (*Result, error) {
-	ctx, fail := context.WithCancelCause(ctx)
-	defer fail(nil)
-	var phase atomic.Int32
-	var running sync.WaitGroup
-	workers := make([]*worker, d.Clients)
-	for i := range workers {
-		workers[i] = d.newWorker(data, i)
-		// The phase ends the workers, so that no commit is left in doubt.
-		running.Go(func() {
-			if err := workers[i].run(context.WithoutCancel(ctx), &phase); err != nil {
-				fail(err)
-			}
-		})
+func (d *Driver) measure(ctx context.Context, data *Dataset) (*Result, error) {
+	store := Library{DB: d.DB}
+	if d.Strict {
+		store.Options = []client.TxOption{client.Strict()}
+	}
+	clients := slices.Repeat([]Store{store}, d.Clients)
+
+	// Two keys at a time would take far longer to fill the caches.
+	crowd := Gather(ctx, data, Mix{ReadKeys: warmingKeys, Together: true, Seed: d.Seed}, clients[:min(len(clients), warmingClients)])
+	d.watch(crowd, "filling the caches", d.Warmup/2)
+	if _, err := crowd.Stop(); err != nil {
+		return nil, err
 	}
 
-	d.watch(ctx, "warming up", d.Warmup, workers)
-	before, err := d.Status(ctx)
-	if err != nil {
-		fail(err)
+	crowd = Gather(ctx, data, Mix{UpdateShare: d.UpdateShare, ReadKeys: 2, Seed: d.Seed}, clients)
+	d.watch(crowd, "warming up", d.Warmup/2)
+	before, statusErr := d.Status(ctx)
+	if crowd.Measure(); statusErr == nil {
+		d.watch(crowd, "measuring", d.Duration)
 	}
-	began := time.Now()
-	phase.Store(measured)
-	d.watch(ctx, "measuring", d.Duration, workers)
-	phase.Store(over)
-	running.Wait()
-	elapsed := time.Since(began)
+	result, err := crowd.Stop()
+	if err = cmp.Or(err, statusErr); err != nil {
+		return nil, err
+	}
 	after, err := d.Status(ctx)
 	if err != nil {
-		fail(err)
+		return nil, err
 	}
-	if ctx.Err() != nil {
-		return nil, context.Cause(ctx)
-	}
-	return newResult(elapsed, workers, countersBetween(before, after)), nil
+	result.Nodes = CountersBetween(before, after)
+	return result, nil
 }
 
-// watch reports progress for a period, or until ctx ends.
-func (d *Driver) watch(ctx context.Context, stage string, period time.Duration, workers []*worker) {
-	finished := func() (sum uint64) {
-		for _, w := range workers {
-			sum += w.finished.Load()
-		}
-		return sum
-	}
-	began, before := time.Now(), finished()
-	for elapsed := time.Duration(0); elapsed < period; {
-		select {
-		case <-ctx.Done():
-			return
-		case <-time.After(min(progressPeriod, period-elapsed)):
-		}
+// watch reports progress for a period, or until the crowd fails.
+func (d *Driver) watch(crowd *Crowd, stage string, period time.Duration) {
+	began, before := time.Now(), crowd.Finished()
+	for elapsed := time.Duration(0); elapsed < period && crowd.Wait(min(progressPeriod, period-elapsed)); {
 		elapsed = time.Since(began)
-		d.Progress(stage, fmt.Sprintf("%.1fs of %v, %.0f txn/s", elapsed.Seconds(), period, float64(finished()-before)/elapsed.Seconds()))
+		d.Progress(stage, fmt.Sprintf("%.1fs of %v, %.0f txn/s", elapsed.Seconds(), period, float64(crowd.Finished()-before)/elapsed.Seconds()))
 	}
 }

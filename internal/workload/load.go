@@ -42,7 +42,7 @@ func (d *Driver) checkVacant(tx *client.Tx, keys client.Range) error {
 
 // load writes the keys, and returns how many of the first may have been written.
 // It stops between commits when ctx ends, so that none lands after the removal.
-func (d *Driver) load(ctx context.Context, data *dataset) (loaded int, err error) {
+func (d *Driver) load(ctx context.Context, data *Dataset) (loaded int, err error) {
 	err = d.DB.View(ctx, func(tx *client.Tx) error { return d.checkVacant(tx, client.Prefix(d.Prefix)) }, client.Strict())
 	perBatch := min(max(batchBytes/(len(d.Prefix)+nameBytes+d.ValueBytes), 1), batchKeys)
 	var value []byte
@@ -52,8 +52,8 @@ func (d *Driver) load(ctx context.Context, data *dataset) (loaded int, err error
 		err = d.DB.Update(context.WithoutCancel(ctx), func(tx *client.Tx) error {
 			err := d.checkVacant(tx, data.span(loaded, end-1))
 			for i := loaded; err == nil && i < end; i++ {
-				value = data.appendValue(value[:0], i, 0)
-				err = tx.Put(data.key(i), value)
+				value = data.AppendValue(value[:0], i, 0)
+				err = tx.Put(data.Key(i), value)
 			}
 			return err
 		})

@@ -46,7 +46,7 @@ func latencyOf(h *hdrhistogram.Histogram) Latency {
 	return Latency{Count: uint64(h.TotalCount()), P50: at(50), P99: at(99), Max: at(100)}
 }
 
-func newResult(elapsed time.Duration, workers []*worker, nodes Counters) *Result {
+func newResult(elapsed time.Duration, workers []*worker) *Result {
 	all, readOnly, updates := newHistogram(), newHistogram(), newHistogram()
 	for _, w := range workers {
 		readOnly.Merge(w.readOnly)
@@ -54,12 +54,12 @@ func newResult(elapsed time.Duration, workers []*worker, nodes Counters) *Result
 	}
 	all.Merge(readOnly)
 	all.Merge(updates)
-	return &Result{Elapsed: elapsed, All: latencyOf(all), ReadOnly: latencyOf(readOnly), Updates: latencyOf(updates), Nodes: nodes}
+	return &Result{Elapsed: elapsed, All: latencyOf(all), ReadOnly: latencyOf(readOnly), Updates: latencyOf(updates)}
 }
 
-// countersBetween leaves out a node that did not answer, and counts from zero for
+// CountersBetween leaves out a node that did not answer, and counts from zero for
 // one that is new or whose counters show a restart.
-func countersBetween(before, after *wire.Status) (sum Counters) {
+func CountersBetween(before, after *wire.Status) (sum Counters) {
 	earlier := map[string]wire.NodeStatus{}
 	for _, node := range before.Nodes {
 		earlier[node.Name] = node

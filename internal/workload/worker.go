@@ -2,58 +2,59 @@ package workload
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"math/rand/v2"
 	"sync/atomic"
 	"time"
 
 	"github.com/HdrHistogram/hdrhistogram-go"
-
-	"github.com/ramdur/ramdur/client"
 )
 
-// The phases of a run.
-const (
-	unmeasured int32 = iota
-	measured
-	over
-)
-
-// worker is one client, which starts each transaction when the last has ended.
+// worker is one client.
 type worker struct {
-	db          *client.DB
-	data        *dataset
-	opts        []client.TxOption
-	updateShare float64
-	random      *rand.Rand
-	value       []byte
+	store  Store
+	data   *Dataset
+	mix    *Mix
+	number int
+	random *rand.Rand
+
+	// The transaction in progress: its keys, and how many updates each is known to have had.
+	picks []int
+	keys  []string
+	least []uint32
+	value [1][]byte
 
 	finished          atomic.Uint64 // in any phase
 	readOnly, updates *hdrhistogram.Histogram
 }
 
-func (d *Driver) newWorker(data *dataset, number int) *worker {
-	w := &worker{
-		db: d.DB, data: data, updateShare: d.UpdateShare, random: rand.New(rand.NewPCG(d.Seed, uint64(number))),
+func newWorker(store Store, data *Dataset, mix *Mix, number int) *worker {
+	return &worker{
+		store: store, data: data, mix: mix, number: number, random: rand.New(rand.NewPCG(mix.Seed, uint64(number))),
 		readOnly: newHistogram(), updates: newHistogram(),
 	}
-	if d.Strict {
-		w.opts = []client.TxOption{client.Strict()}
-	}
-	return w
 }
 
 // run records the transactions that end once measuring has begun. The last one
 // counts too, or a stall at the end would go unseen.
-func (w *worker) run(ctx context.Context, phase *atomic.Int32) error {
-	origin := time.Now()
+func (w *worker) run(ctx context.Context, phase *atomic.Int32) (err error) {
+	origin, use, change := time.Now(), w.use, w.change
 	for began := time.Duration(0); ; {
-		transact, histogram := w.readTwo, w.readOnly
-		if w.random.Float64() < w.updateShare {
-			transact, histogram = w.updateOne, w.updates
+		histogram := w.updates
+		switch {
+		case w.random.Float64() >= w.mix.UpdateShare:
+			w.pick(w.mix.ReadKeys)
+			histogram, err = w.readOnly, w.store.Read(ctx, w.keys, w.mix.Together, use)
+		case w.mix.Blind:
+			w.pick(1)
+			err = w.store.Put(ctx, w.keys, w.next(w.random.Uint32()>>1))
+		default:
+			w.pick(1)
+			if err = w.store.Update(ctx, w.keys[0], change); err == nil && !w.mix.NoSession {
+				w.data.updates[w.picks[0]].Add(1)
+			}
 		}
-		if err := transact(ctx); err != nil {
+		if err != nil {
 			return err
 		}
 		ended := time.Since(origin)
@@ -69,47 +70,38 @@ func (w *worker) run(ctx context.Context, phase *atomic.Int32) error {
 	}
 }
 
-// pick returns a key, and how many updates it is known to have had.
-func (w *worker) pick() (i int, least uint32) {
-	i = w.random.IntN(len(w.data.updates))
-	return i, w.data.updates[i].Load()
-}
-
-func (w *worker) readTwo(ctx context.Context) error {
-	first, firstLeast := w.pick()
-	second, secondLeast := w.pick()
-	return w.db.View(ctx, func(tx *client.Tx) error {
-		_, err := w.read(tx, first, firstLeast)
-		if err == nil {
-			_, err = w.read(tx, second, secondLeast)
+func (w *worker) pick(keys int) {
+	w.picks, w.keys, w.least = w.picks[:0], w.keys[:0], w.least[:0]
+	for range keys {
+		var i int
+		if w.mix.Pick != nil {
+			i = w.mix.Pick(w.number, w.random)
+		} else {
+			i = w.random.IntN(w.data.Len())
 		}
-		return err
-	}, w.opts...)
-}
-
-func (w *worker) updateOne(ctx context.Context) error {
-	i, least := w.pick()
-	err := w.db.Update(ctx, func(tx *client.Tx) error {
-		updates, err := w.read(tx, i, least)
-		if err != nil {
-			return err
-		}
-		w.value = w.data.appendValue(w.value[:0], i, updates+1)
-		return tx.Put(w.data.key(i), w.value)
-	}, w.opts...)
-	if err == nil {
-		w.data.updates[i].Add(1)
+		w.picks, w.keys, w.least = append(w.picks, i), append(w.keys, w.data.Key(i)), append(w.least, w.data.updates[i].Load())
 	}
+}
+
+func (w *worker) check(n int, value []byte) (updates uint32, err error) {
+	if value == nil {
+		return 0, fmt.Errorf("%w: key %q is missing", ErrWrongValue, w.keys[n])
+	}
+	return w.data.check(w.picks[n], value, w.least[n])
+}
+
+func (w *worker) use(n int, value []byte) error {
+	_, err := w.check(n, value)
 	return err
 }
 
-func (w *worker) read(tx *client.Tx, i int, least uint32) (updates uint32, err error) {
-	value, err := tx.Get(w.data.key(i))
-	switch {
-	case err == nil:
-		return w.data.check(i, value, least)
-	case errors.Is(err, client.ErrNotFound):
-		return 0, fmt.Errorf("%w: key %q is missing", ErrWrongValue, w.data.key(i))
-	}
-	return 0, err
+func (w *worker) change(value []byte) ([]byte, error) {
+	updates, err := w.check(0, value)
+	return w.next(updates + 1)[0], err
+}
+
+// next returns the first key's value after a number of updates, as a list of one.
+func (w *worker) next(updates uint32) [][]byte {
+	w.value[0] = w.data.AppendValue(w.value[0][:0], w.picks[0], updates)
+	return w.value[:]
 }

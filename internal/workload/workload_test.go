@@ -57,7 +57,7 @@ func TestRunRemovesOnlyItsOwnKeys(t *testing.T) {
 
 func TestKeyWrittenDuringTheLoadSurvives(t *testing.T) {
 	cfg := Config{Clients: 1, Keys: batchKeys + 10, ValueBytes: 32, Duration: time.Hour}
-	key := newDataset(&cfg).key(batchKeys + 5)
+	key := NewDataset(&cfg).Key(batchKeys + 5)
 	d := newDriver(t, cfg, "loading", func(db *client.DB) { testcluster.Must(t, db.Put(t.Context(), key, []byte("mine"))) })
 	if _, err := d.Run(testcluster.Context(t)); !errors.Is(err, ErrOccupied) {
 		t.Fatalf("got %v", err)
@@ -81,27 +81,27 @@ func TestInterruptedRunCleansUp(t *testing.T) {
 
 func TestWrongReadEndsTheRun(t *testing.T) {
 	cfg := Config{Clients: 4, Keys: 2, ValueBytes: 100, UpdateShare: 0.5, Duration: time.Hour}
-	data := newDataset(&cfg)
+	data := NewDataset(&cfg)
 	for want, value := range map[string][]byte{
-		"not written to it": data.appendValue(nil, 1, 0),
-		"damaged":           data.appendValue(nil, 0, 1)[:99],
-		"were acknowledged": data.appendValue(nil, 0, 0),
+		"not written to it": data.AppendValue(nil, 1, 0),
+		"damaged":           data.AppendValue(nil, 0, 1)[:99],
+		"were acknowledged": data.AppendValue(nil, 0, 0),
 		"missing":           nil,
 	} {
 		t.Run(want, func(t *testing.T) {
 			d := newDriver(t, cfg, "measuring", func(db *client.DB) {
 				// Only after some updates is the first value a stale one.
 				testcluster.Eventually(t, func() error {
-					now, err := db.Get(t.Context(), data.key(0))
+					now, err := db.Get(t.Context(), data.Key(0))
 					if err == nil {
 						_, err = data.check(0, now, 20)
 					}
 					return err
 				})
 				if value == nil {
-					testcluster.Must(t, db.Delete(t.Context(), data.key(0)))
+					testcluster.Must(t, db.Delete(t.Context(), data.Key(0)))
 				} else {
-					testcluster.Must(t, db.Put(t.Context(), data.key(0), value))
+					testcluster.Must(t, db.Put(t.Context(), data.Key(0), value))
 				}
 			})
 			if _, err := d.Run(testcluster.Context(t)); !errors.Is(err, ErrWrongValue) || !strings.Contains(err.Error(), want) {
@@ -112,15 +112,15 @@ func TestWrongReadEndsTheRun(t *testing.T) {
 }
 
 func TestKeysAscendAndCheckingAllocatesNothing(t *testing.T) {
-	data := newDataset(new(DefaultConfig()))
+	data := NewDataset(new(DefaultConfig()))
 	for i := 1; i < len(data.updates); i++ {
-		if len(data.key(i)) != 4 || data.key(i-1) >= data.key(i) {
-			t.Fatalf("key %d is %q, after %q", i, data.key(i), data.key(i-1))
+		if len(data.Key(i)) != 4 || data.Key(i-1) >= data.Key(i) {
+			t.Fatalf("key %d is %q, after %q", i, data.Key(i), data.Key(i-1))
 		}
 	}
-	value := data.appendValue(nil, 7, 3)
+	value := data.AppendValue(nil, 7, 3)
 	allocs := testing.AllocsPerRun(100, func() {
-		value = data.appendValue(value[:0], 7, 3)
+		value = data.AppendValue(value[:0], 7, 3)
 		if updates, err := data.check(7, value, 3); err != nil || updates != 3 || len(value) != 1024 {
 			t.Fatalf("%d bytes, %d updates, %v", len(value), updates, err)
 		}
@@ -137,7 +137,7 @@ func TestCountersBetween(t *testing.T) {
 	const up, down = wire.StateReady, wire.StateDown
 	before := &wire.Status{Nodes: []wire.NodeStatus{node("steady", up, 50), node("restarted", up, 900), node("lost", up, 7), node("stalled", down, 0)}}
 	after := &wire.Status{Nodes: []wire.NodeStatus{node("steady", up, 51), node("restarted", up, 20), node("lost", down, 0), node("stalled", up, 8000), node("new", up, 300)}}
-	if got, want := countersBetween(before, after), (Counters{Reads: 321, Hits: 321}); got != want {
+	if got, want := CountersBetween(before, after), (Counters{Reads: 321, Hits: 321}); got != want {
 		t.Fatalf("got %+v, want %+v", got, want)
 	}
 }

@@ -1,0 +1,82 @@
+// Command compare measures RAM-DUR beside etcd and Redis, or repeats the paper's
+// experiments. scripts/compare.sh builds what it needs and runs it.
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"os/exec"
+	"os/signal"
+	"path/filepath"
+	"syscall"
+	"time"
+
+	"github.com/spf13/pflag"
+
+	"github.com/ramdur/ramdur/bench/internal/compare"
+	"github.com/ramdur/ramdur/bench/internal/paper"
+)
+
+func main() {
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	err := run(ctx)
+	if stop(); err != nil {
+		fmt.Fprintln(os.Stderr, "compare:", err)
+		os.Exit(1)
+	}
+}
+
+func run(ctx context.Context) (err error) {
+	cfg := compare.Config{Progress: os.Stderr, Warmup: time.Second}
+	asJSON := pflag.Bool("json", false, "print one JSON object")
+	pflag.BoolVar(&cfg.Quick, "quick", false, "measure only what the ratios need, for 3s at a time")
+	pflag.StringSliceVar(&cfg.Rows, "only", nil, "run only these rows or experiments")
+	pflag.IntVar(&cfg.Rounds, "rounds", 3, "how often each system runs each workload")
+	pflag.DurationVar(&cfg.Duration, "duration", 5*time.Second, "the length of one measurement")
+	pflag.IntVar(&cfg.Keys, "keys", 100_000, "how many keys the workloads use")
+	pflag.IntVar(&cfg.MemoryKeys, "memory-keys", 1_000_000, "how many keys to measure memory with")
+	pflag.Uint64Var(&cfg.Seed, "seed", 1, "the seed of the workloads")
+	dir := pflag.String("dir", "", "keep the systems' files under this directory (default: the temporary one)")
+	plots := pflag.String("paper", "", "repeat the paper's experiments instead, and write their plots to this `directory`")
+	quota := pflag.Float64("quota", 0.1, "with --paper: each vnode's share of a CPU in the scaling experiments; 0 is no limit")
+	pflag.Parse()
+	switch {
+	case pflag.NArg() > 0:
+		return fmt.Errorf("%q is not a flag; see --help", pflag.Arg(0))
+	case min(cfg.Rounds, cfg.Keys, cfg.MemoryKeys) < 1 || max(cfg.Keys, cfg.MemoryKeys) > 10_000_000 || cfg.Duration <= 0:
+		return errors.New("--rounds and --duration must be more than zero, and the numbers of keys from 1 to 10 million")
+	case *quota != 0 && !(*quota >= 0.1):
+		return errors.New("--quota must be 0, or at least 0.1")
+	case cfg.Quick && !pflag.CommandLine.Changed("duration"):
+		cfg.Duration = 3 * time.Second
+	}
+	self, err := os.Executable()
+	if err != nil {
+		return err
+	}
+	cfg.Site.Bin = filepath.Dir(self)
+	if cfg.Site.Dir, err = os.MkdirTemp(*dir, "ramdur-compare-"); err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, os.RemoveAll(cfg.Site.Dir)) }()
+
+	if *plots != "" {
+		if err := os.MkdirAll(*plots, 0o755); err != nil {
+			return err
+		}
+		return paper.Run(ctx, &paper.Config{Site: cfg.Site, Plots: *plots, Out: os.Stdout, Duration: cfg.Duration, Seed: cfg.Seed, Quota: *quota, Only: cfg.Rows})
+	}
+	if _, err := exec.LookPath("redis-server"); err != nil {
+		return errors.New("redis-server is not installed; on Debian, run: apt-get install redis-server")
+	}
+	report, err := compare.Run(ctx, &cfg)
+	switch {
+	case err != nil:
+		return err
+	case *asJSON:
+		return report.WriteJSON(os.Stdout)
+	}
+	return report.WriteText(os.Stdout)
+}

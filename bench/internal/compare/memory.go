@@ -1,0 +1,84 @@
+package compare
+
+import (
+	"context"
+	"errors"
+	"fmt"
+
+	"github.com/ramdur/ramdur/bench/internal/systems"
+	"github.com/ramdur/ramdur/internal/cluster"
+	"github.com/ramdur/ramdur/internal/workload"
+)
+
+const largeValue, smallValue = 1024, 16
+
+// Footprint is the resident memory of a system's vnodes or server, once it is loaded.
+type Footprint struct {
+	System        string `json:"system"`
+	KeyBytes      int    `json:"key_bytes"`
+	ValueBytes    int    `json:"value_bytes"`
+	Keys          int    `json:"keys"`
+	ResidentBytes int    `json:"resident_bytes"`
+}
+
+func (f *Footprint) perKey() float64     { return float64(f.ResidentBytes) / float64(f.Keys) }
+func (f *Footprint) perPayload() float64 { return f.perKey() / float64(f.KeyBytes+f.ValueBytes) }
+
+func measureMemory(ctx context.Context, cfg *Config) (all []Footprint, err error) {
+	for _, size := range []int{largeValue, smallValue} {
+		for _, name := range []string{ramdur, redis} {
+			data := workload.NewDataset(&workload.Config{Keys: cfg.MemoryKeys, ValueBytes: size, Seed: cfg.Seed})
+			f, fill := Footprint{System: name, KeyBytes: len(data.Key(0)), ValueBytes: size}, fillVnodes
+			if name == redis {
+				fill = fillRedis
+			}
+			if err := fill(ctx, cfg.Site, data, &f); err != nil {
+				return nil, fmt.Errorf("memory of %s: %w", name, err)
+			}
+			fmt.Fprintf(cfg.Progress, "memory, %d-byte values  %-8s %.0f bytes per key\n", size, name, f.perKey())
+			if all = append(all, f); cfg.Quick {
+				return all, nil
+			}
+		}
+	}
+	return all, nil
+}
+
+func fillVnodes(ctx context.Context, site systems.Site, data *workload.Dataset, f *Footprint) (err error) {
+	r, err := site.RAMDUR(ctx, 3)
+	if err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, r.Close()) }()
+	if err := errors.Join(r.Load(ctx, data), r.Rest()); err != nil {
+		return err
+	}
+	status, err := r.Cluster.Admin().Status(ctx)
+	if err != nil {
+		return err
+	}
+	for _, node := range status.Nodes {
+		if node.Role == cluster.RoleVnode {
+			usage, err := systems.UsageOf(r.PIDs[node.Name])
+			if err != nil {
+				return err
+			}
+			f.Keys, f.ResidentBytes = f.Keys+int(node.OwnedKeys+node.CachedKeys), f.ResidentBytes+usage.ResidentBytes
+		}
+	}
+	if f.Keys != data.Len() {
+		return fmt.Errorf("the vnodes hold %d of %d keys", f.Keys, data.Len())
+	}
+	return nil
+}
+
+func fillRedis(ctx context.Context, site systems.Site, data *workload.Dataset, f *Footprint) error {
+	s, err := site.Redis(ctx, false)
+	if err != nil {
+		return err
+	}
+	loadErr := errors.Join(s.Load(ctx, data), s.Rest())
+	usage, err := systems.UsageOf(s.PIDs["redis"])
+	f.Keys, f.ResidentBytes = data.Len(), usage.ResidentBytes
+	return errors.Join(loadErr, err, s.Close())
+}
