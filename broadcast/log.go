@@ -6,6 +6,7 @@ import (
 	"log/slog"
 	"math"
 	"sync"
+	"time"
 
 	"github.com/cockroachdb/pebble/v2"
 	pb "go.etcd.io/raft/v3/raftpb"
@@ -85,10 +86,13 @@ func OpenLog(dir *disk.Dir, access disk.Access, index, term uint64, log *slog.Lo
 		MemTableSize:                8 * units.MiB,
 		MemTableStopWritesThreshold: 4,
 		CacheSize:                   units.MiB,
-		// Entries are short-lived and rarely read. With this much slack most
-		// are truncated before a compaction could copy them.
-		L0CompactionThreshold: 40,
-		L0StopWritesThreshold: 200,
+		L0CompactionThreshold:       16,
+		L0StopWritesThreshold:       200,
+	}
+	// Entries are short-lived and rarely read. In blob files they are written once, and
+	// deleted a file at a time: compactions copy only their keys.
+	opts.Experimental.ValueSeparationPolicy = func() pebble.ValueSeparationPolicy {
+		return pebble.ValueSeparationPolicy{Enabled: true, MinimumSize: 256, MaxBlobReferenceDepth: math.MaxInt32, RewriteMinimumAge: time.Hour, TargetGarbageRatio: 1}
 	}
 	opts.ApplyCompressionSettings(func() pebble.DBCompressionSettings { return pebble.DBCompressionNone })
 	opts.Levels[0].BlockSize = 64 * units.KiB

@@ -59,7 +59,7 @@ func (n *Node) send(m *pb.Message) {
 	if m.GetType() == pb.MsgApp {
 		pool = n.appends
 		// News of a commit can wait for the entry that is about to follow.
-		if len(m.GetEntries()) == 0 && n.proposals.waiting() > 0 && m.GetIndex() == n.lastIndex && m.GetCommit() == n.lastIndex {
+		if len(m.GetEntries()) == 0 && m.GetIndex() == n.lastIndex && m.GetCommit() == n.lastIndex && n.proposals.due() {
 			return
 		}
 	}

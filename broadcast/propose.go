@@ -114,6 +114,11 @@ func (p *proposals) waiting() int {
 	return p.batches[0].count
 }
 
+// due reports whether an entry will follow at once, now that all are committed.
+func (p *proposals) due() bool {
+	return p.waiting() > 0 && !p.refused && p.pace.wait(time.Now(), p.waiting(), 0) <= 0
+}
+
 // proposeBatch turns the first batch into an entry if it is due, and reports
 // whether it did.
 func (n *Node) proposeBatch() bool {

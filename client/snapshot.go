@@ -75,7 +75,9 @@ func (tx *Tx) answeredAt(version kv.Version) {
 func (tx *Tx) narrow(holds kv.Interval) {
 	tx.versions = tx.versions.Intersect(holds)
 	tx.hasSnapshot = tx.versions.Until != kv.Always.Until
-	raise(&tx.session.seen, tx.versions.From)
+	if tx.hasSnapshot { // until then, From may be only what a token claims
+		raise(&tx.session.seen, tx.versions.From)
+	}
 }
 
 // pin settles on one version, the newest that is left, and returns it as an interval.

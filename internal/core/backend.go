@@ -24,6 +24,8 @@ const (
 	loadPulse = time.Second
 	// backupPatience is how long the taker of a backup may stop reading.
 	backupPatience = 10 * time.Minute
+	// maxExports bounds the snapshots that exports keep from being collected.
+	maxExports = 16
 )
 
 // backend serves the database to clients and vnodes.
@@ -32,6 +34,7 @@ type backend struct {
 	machine *machine
 	readers chan struct{}
 	reads   atomic.Uint64
+	exports atomic.Int32
 }
 
 func (b *backend) register() {
@@ -43,7 +46,7 @@ func (b *backend) register() {
 	server.Handle(wire.OpState, b.serveState)
 	server.Handle(wire.OpLoad, b.serveLoad)
 	server.Handle(wire.OpBackup, b.serveBackup)
-	server.Handle(wire.OpExport, b.serveBackup)
+	server.Handle(wire.OpExport, b.serveExport)
 	server.Handle(wire.OpWatch, b.serveWatch)
 }
 
@@ -179,6 +182,14 @@ func pulse(ctx context.Context, gone context.CancelFunc, conn *transport.Conn, i
 			}
 		}
 	}
+}
+
+func (b *backend) serveExport(req *transport.Request) error {
+	defer b.exports.Add(-1)
+	if b.exports.Add(1) > maxExports {
+		return wire.Errorf(wire.CodeOverloaded, "%s is already serving %d exports", b.core.Name(), maxExports)
+	}
+	return b.serveBackup(req)
 }
 
 func (b *backend) serveBackup(req *transport.Request) error {

@@ -99,7 +99,7 @@ func (c *Cache) forget(event otter.DeletionEvent[ID, []*Entry]) {
 		c.mu.Lock()
 		defer c.mu.Unlock()
 		for _, e := range event.Value {
-			c.close(e, c.Through())
+			c.close(e, 0) // not at Through: changes have passed it by since it left the table
 		}
 	}
 }

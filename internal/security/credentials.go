@@ -23,6 +23,9 @@ func NewCredentials(config *tls.Config, token string) *Credentials {
 	if config != nil && config.ServerName == "" {
 		config = config.Clone()
 		config.ServerName = NodeName
+		if config.VerifyConnection == nil {
+			config.VerifyConnection = requireNode
+		}
 	}
 	return &Credentials{tls: func() *tls.Config { return config }, token: token}
 }
@@ -59,6 +62,13 @@ func Trusting(caFile string) (*tls.Config, error) {
 // IsNode reports whether the caller on a connection under NodeTLS is a node.
 func IsNode(state *tls.ConnectionState) bool {
 	return len(state.VerifiedChains) > 0 && namesNode(state.VerifiedChains[0][0])
+}
+
+func requireNode(state tls.ConnectionState) error {
+	if !namesNode(state.PeerCertificates[0]) {
+		return &tls.CertificateVerificationError{Err: fmt.Errorf("it lacks the DNS name %s", NodeName)}
+	}
+	return nil
 }
 
 // namesNode takes no wildcard for NodeName.
@@ -102,6 +112,6 @@ func parseKeys(files [][]byte) (*keys, error) {
 		mutual: &tls.Config{
 			MinVersion: tls.VersionTLS13, Certificates: own, ClientAuth: tls.VerifyClientCertIfGiven, ClientCAs: roots, SessionTicketsDisabled: true,
 		},
-		caller: &tls.Config{MinVersion: tls.VersionTLS13, Certificates: own, RootCAs: roots, ServerName: NodeName},
+		caller: &tls.Config{MinVersion: tls.VersionTLS13, Certificates: own, RootCAs: roots, ServerName: NodeName, VerifyConnection: requireNode},
 	}, nil
 }

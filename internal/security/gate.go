@@ -70,6 +70,10 @@ func NewGate(c Config, log *slog.Logger) (*Gate, error) {
 	if err != nil {
 		return nil, err
 	}
+	// Only at the start: emptying the file later withdraws every token.
+	if g.NeedsToken() && len(*g.tokens.get()) == 0 {
+		return nil, errors.New("there are no tokens, so no client could connect")
+	}
 	return g, nil
 }
 

@@ -3,7 +3,6 @@ package security
 import (
 	"crypto/sha256"
 	"crypto/subtle"
-	"errors"
 	"fmt"
 	"strings"
 )
@@ -44,9 +43,6 @@ func parseTokens(texts [][]byte) (*tokenTable, error) {
 				table = append(table, grant{sha256.Sum256([]byte(token)), rights})
 			}
 		}
-	}
-	if len(table) == 0 {
-		return nil, errors.New("there are no tokens, so no client could connect")
 	}
 	return &table, nil
 }

@@ -83,6 +83,11 @@ func (rs *results) servePut(req *transport.Request) error {
 	if shared.Call == "" || shared.From > shared.Until {
 		return wire.Errorf(wire.CodeInvalid, "a result needs a call, and a version at which it holds")
 	}
+	// What is said of versions that this node lacks is not taken on trust.
+	if shared.Until = min(shared.Until, rs.replica.Applied().Version); shared.From > shared.Until {
+		req.Reply(wire.Number(0))
+		return nil
+	}
 	rs.extend(shared.Call)
 	rs.mu.Lock()
 	defer rs.mu.Unlock()

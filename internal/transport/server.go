@@ -190,18 +190,26 @@ func (s *Server) serve(c *Conn) error {
 		if err != nil {
 			return c.refuse(header.ID, err)
 		}
-		handler := handlers[header.Op]
+		handler, size := handlers[header.Op], int(header.Length)
+		var refusal error
 		if handler == nil {
-			handler = s.route(c, header.Op, isNode)
+			handler, refusal = s.route(c, header.Op, isNode)
 			handlers[header.Op] = handler
 		}
-		if size := int(header.Length); size <= largeFrameBytes || isNode {
-			err = dispatch(req, header, 0, handler)
-		} else if s.largeFrames.Take(size) {
-			err = dispatch(req, header, stallTimeout, handler)
+		switch {
+		case refusal == nil && (size <= largeFrameBytes || isNode):
+			err = dispatch(req, header, handler)
+		case refusal == nil && s.largeFrames.Take(size):
+			// The limit is on the whole frame, so a trickle cannot keep the budget.
+			overdue := time.AfterFunc(stallTimeout+wire.Allowance(size), c.Close)
+			err = dispatch(req, header, handler)
+			overdue.Stop()
 			s.largeFrames.Give(size)
-		} else {
-			req.unsent = c.queue(wire.OpError, header.ID, wire.Errorf(wire.CodeOverloaded, "%s is receiving too many large requests", s.self.Name))
+		default:
+			if refusal == nil {
+				refusal = wire.Errorf(wire.CodeOverloaded, "%s is receiving too many large requests", s.self.Name)
+			}
+			req.unsent = c.queue(wire.OpError, header.ID, wire.AsError(refusal))
 			err = c.discard(size)
 		}
 		if err != nil {
@@ -210,8 +218,8 @@ func (s *Server) serve(c *Conn) error {
 	}
 }
 
-func dispatch(req *Request, header wire.Header, timeout time.Duration, handler Handler) (err error) {
-	if req.Frame, err = req.Conn.frame(header, timeout); err != nil {
+func dispatch(req *Request, header wire.Header, handler Handler) (err error) {
+	if req.Frame, err = req.Conn.frame(header, 0); err != nil {
 		return req.Conn.refuse(header.ID, err)
 	}
 	if err := handler(req); err != nil {
@@ -220,19 +228,17 @@ func dispatch(req *Request, header wire.Header, timeout time.Duration, handler H
 	return nil
 }
 
-func (s *Server) route(c *Conn, op wire.Op, isNode bool) Handler {
-	var refusal error
-	switch {
-	case op.NodesOnly() && !isNode:
-		refusal = wire.Errorf(wire.CodeRefused, "request %d is for nodes of this cluster only", op)
-	case s.handlers[op] == nil:
-		refusal = wire.Errorf(wire.CodeRefused, "%s, a %v, does not serve request %d", s.self.Name, s.self.Role, op)
-	default:
-		if refusal = c.Require(op.Rights()); refusal == nil {
-			return s.handlers[op]()
-		}
+func (s *Server) route(c *Conn, op wire.Op, isNode bool) (Handler, error) {
+	if op.NodesOnly() && !isNode {
+		return nil, wire.Errorf(wire.CodeRefused, "request %d is for nodes of this cluster only", op)
 	}
-	return func(*Request) error { return refusal }
+	if s.handlers[op] == nil {
+		return nil, wire.Errorf(wire.CodeRefused, "%s, a %v, does not serve request %d", s.self.Name, s.self.Role, op)
+	}
+	if err := c.Require(op.Rights()); err != nil {
+		return nil, err
+	}
+	return s.handlers[op](), nil
 }
 
 // Flush gives queued answers until ctx ends to leave.

@@ -17,9 +17,11 @@ import (
 
 	"github.com/ramdur/ramdur/bench/internal/compare"
 	"github.com/ramdur/ramdur/bench/internal/paper"
+	"github.com/ramdur/ramdur/internal/memory"
 )
 
 func main() {
+	memory.Pace() // the driver collects garbage as seldom for every system
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	err := run(ctx)
 	if stop(); err != nil {

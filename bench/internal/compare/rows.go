@@ -1,10 +1,12 @@
 package compare
 
 import (
+	"context"
 	"math"
 	"math/rand/v2"
 	"sort"
 
+	"github.com/ramdur/ramdur/bench/internal/systems"
 	"github.com/ramdur/ramdur/internal/workload"
 )
 
@@ -21,6 +23,30 @@ const (
 	redisMemory  = "Redis, no persistence"
 	bare         = "map server"
 )
+
+// contestant is a system, with its variant for each of its clients; "" is the usual one.
+type contestant struct {
+	start    func(context.Context, systems.Site) (*systems.System, error)
+	variants map[string]string
+}
+
+var contestants = []contestant{
+	{func(ctx context.Context, site systems.Site) (*systems.System, error) {
+		r, err := site.RAMDUR(ctx, 3)
+		if err != nil {
+			return nil, err
+		}
+		return r.System, nil
+	}, map[string]string{ramdur: "", ramdurStrict: systems.Linearizable, ramdurCached: systems.Cached}},
+	{func(ctx context.Context, site systems.Site) (*systems.System, error) { return site.Etcd(ctx) },
+		map[string]string{etcd: "", etcdStrict: systems.Linearizable}},
+	{func(ctx context.Context, site systems.Site) (*systems.System, error) { return site.Redis(ctx, true) },
+		map[string]string{redis: "", redisGo: systems.GoRedis, redisCached: systems.Cached}},
+	{func(ctx context.Context, site systems.Site) (*systems.System, error) { return site.Redis(ctx, false) },
+		map[string]string{redisMemory: ""}},
+	{func(ctx context.Context, site systems.Site) (*systems.System, error) { return site.Bare(ctx) },
+		map[string]string{bare: ""}},
+}
 
 const (
 	clients = 96

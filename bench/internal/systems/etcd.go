@@ -11,10 +11,9 @@ import (
 	"go.etcd.io/etcd/api/v3/v3rpc/rpctypes"
 	etcd "go.etcd.io/etcd/client/v3"
 	"go.uber.org/zap"
-)
 
-// Linearizable is the variant of etcd whose first read asks the leader.
-const Linearizable = "linearizable"
+	"github.com/ramdur/ramdur/internal/workload"
+)
 
 // Etcd starts three members.
 func (site Site) Etcd(ctx context.Context) (*System, error) {
@@ -47,7 +46,8 @@ func (site Site) Etcd(ctx context.Context) (*System, error) {
 		return s.started(err)
 	}
 	s.closers = append(s.closers, c.Close)
-	s.Store, s.Variants[Linearizable], s.NoSession = etcdStore{c, false}, etcdStore{c, true}, true
+	s.Store, s.NoSession = etcdStore{c, false}, true
+	s.Variants = map[string]func() (workload.Store, error){Linearizable: ready(etcdStore{c, true})}
 	return s.started(await(ctx, func(ctx context.Context) error {
 		_, err := c.Get(ctx, "ready")
 		return err

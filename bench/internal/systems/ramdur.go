@@ -38,6 +38,19 @@ func (site Site) RAMDUR(ctx context.Context, vnodes int, vnodeFlags ...string) (
 		}
 		s.Store, err = r.Dial(ctx, r.Cluster.Addrs())
 	}
+	if err == nil {
+		s.Caches, err = r.Pinned(ctx, cluster.RoleVnode)
+	}
+	s.Variants = map[string]func() (workload.Store, error){
+		Cached: func() (workload.Store, error) {
+			return r.Dial(ctx, r.Cluster.Addrs(), client.WithNearCache(cacheBytes))
+		},
+		Linearizable: func() (workload.Store, error) {
+			store, err := r.Dial(ctx, r.Cluster.Addrs())
+			store.Options = []client.TxOption{client.Strict()}
+			return store, err
+		},
+	}
 	if err != nil {
 		return nil, errors.Join(err, s.Close())
 	}

@@ -7,17 +7,9 @@ import (
 
 	goredis "github.com/redis/go-redis/v9"
 	"github.com/redis/rueidis"
-)
 
-// The variants of Redis.
-const (
-	GoRedis = "go-redis"
-	// Cached reads through a cache in the client's memory. RAM-DUR has one too.
-	Cached = "cached"
+	"github.com/ramdur/ramdur/internal/workload"
 )
-
-// CacheBytes is the size of each client-side cache.
-const CacheBytes = 512 << 20
 
 // Redis starts one server, which syncs every write or, unless durable, keeps nothing.
 func (site Site) Redis(ctx context.Context, durable bool) (*System, error) {
@@ -39,14 +31,15 @@ func (site Site) Redis(ctx context.Context, durable bool) (*System, error) {
 	}
 	var c rueidis.Client
 	if err := await(ctx, func(context.Context) (err error) {
-		c, err = rueidis.NewClient(rueidis.ClientOption{InitAddress: addrs, ForceSingleClient: true, CacheSizeEachConn: CacheBytes})
+		c, err = rueidis.NewClient(rueidis.ClientOption{InitAddress: addrs, ForceSingleClient: true, CacheSizeEachConn: cacheBytes})
 		return err
 	}); err != nil {
 		return s.started(err)
 	}
 	pooled := goredis.NewClient(&goredis.Options{Addr: addrs[0], PoolSize: 128})
 	s.closers = append(s.closers, pooled.Close, func() error { c.Close(); return nil })
-	s.Store, s.Variants[Cached], s.Variants[GoRedis] = rueidisStore{c, false}, rueidisStore{c, true}, goRedisStore{pooled}
+	s.Store = rueidisStore{c, false}
+	s.Variants = map[string]func() (workload.Store, error){Cached: ready(rueidisStore{c, true}), GoRedis: ready(goRedisStore{pooled})}
 	return s, nil
 }
 

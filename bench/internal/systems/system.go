@@ -22,14 +22,27 @@ import (
 
 const startTimeout = time.Minute
 
+// The variants of clients.
+const (
+	// Linearizable reads see every acknowledged write.
+	Linearizable = "linearizable"
+	// Cached reads go through a cache of cacheBytes in the client's memory.
+	Cached  = "cached"
+	GoRedis = "go-redis"
+
+	cacheBytes = 512 << 20
+)
+
 // Site is where systems run: Bin holds their programs, and Dir gets their files.
 type Site struct{ Bin, Dir string }
 
 // System is a running store.
 type System struct {
-	// Store is its usual client, and Variants are others by name.
+	// Store is its usual client, and Variants make others by name.
 	Store    workload.Store
-	Variants map[string]workload.Store
+	Variants map[string]func() (workload.Store, error)
+	// Caches has a client of each server that caches what is read through it.
+	Caches []workload.Store
 	// NoSession says that a client may miss an update that another has had acknowledged.
 	NoSession bool
 	// PIDs has its processes by name.
@@ -42,9 +55,13 @@ type System struct {
 
 func (site Site) newSystem(name string) (*System, error) {
 	dir, err := os.MkdirTemp(site.Dir, name+"-")
-	s := &System{Variants: map[string]workload.Store{}, PIDs: map[string]int{}, dir: dir, host: local.Loopback()}
+	s := &System{PIDs: map[string]int{}, dir: dir, host: local.Loopback()}
 	s.closers = append(s.closers, func() error { return os.RemoveAll(dir) })
 	return s, err
+}
+
+func ready(store workload.Store) func() (workload.Store, error) {
+	return func() (workload.Store, error) { return store, nil }
 }
 
 // started finishes a start, and undoes it after an error.
@@ -158,9 +175,9 @@ func CPU(pids map[string]int) (map[string]time.Duration, error) {
 }
 
 // Rest waits, for a while at most, until the system has finished its background work,
-// so that the next one to be measured has the machine to itself.
+// so that one measurement does not pay for the last.
 func (s *System) Rest() error {
-	const look, busy, patience = 200 * time.Millisecond, 20 * time.Millisecond, 20 * time.Second
+	const look, busy, patience = 200 * time.Millisecond, 50 * time.Millisecond, 20 * time.Second
 	var before time.Duration
 	for began := time.Now(); time.Since(began) < patience; time.Sleep(look) {
 		used, err := CPU(s.PIDs)
