@@ -95,7 +95,7 @@ func OpenLog(dir *disk.Dir, access disk.Access, index, term uint64, log *slog.Lo
 		return pebble.ValueSeparationPolicy{Enabled: true, MinimumSize: 256, MaxBlobReferenceDepth: math.MaxInt32, RewriteMinimumAge: time.Hour, TargetGarbageRatio: 1}
 	}
 	opts.ApplyCompressionSettings(func() pebble.DBCompressionSettings { return pebble.DBCompressionNone })
-	opts.Levels[0].BlockSize = 64 * units.KiB
+	opts.Levels[0].BlockSize, opts.TargetFileSizes[0] = 64*units.KiB, 16*units.MiB
 	l := &Log{fs: dir.FS, path: dir.Join(disk.LogDir), w: codec.NewWriter(nil)}
 	var err error
 	if l.db, err = dir.FS.OpenPebble(l.path, access, opts, log); err != nil {

@@ -56,6 +56,8 @@ func options() *pebble.Options {
 		L0StopWritesThreshold:       64,
 	}
 	opts.ApplyCompressionSettings(func() pebble.DBCompressionSettings { return pebble.DBCompressionFastest })
+	// A flush then makes a few files, each with its fsync, and not dozens.
+	opts.TargetFileSizes[0] = 16 * units.MiB
 	// Larger values live in blob files, which compactions seldom copy.
 	opts.Experimental.ValueSeparationPolicy = func() pebble.ValueSeparationPolicy {
 		return pebble.ValueSeparationPolicy{

@@ -19,6 +19,7 @@ import (
 	"github.com/ramdur/ramdur/internal/memory"
 	"github.com/ramdur/ramdur/internal/security"
 	"github.com/ramdur/ramdur/internal/service"
+	"github.com/ramdur/ramdur/internal/threads"
 )
 
 // Server is a running node.
@@ -87,6 +88,7 @@ func (c *Command) serve(common *Common) error {
 	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGTERM, os.Interrupt)
 	defer stop()
 	memory.Pace()
+	threads.Fit()
 	ports := common.ports()
 	defer ports.close()
 	if err := ports.bind(); err != nil {
