@@ -1,6 +1,7 @@
 package broadcast
 
 import (
+	"context"
 	"encoding/binary"
 	"errors"
 	"log/slog"
@@ -86,7 +87,7 @@ func OpenLog(dir *disk.Dir, access disk.Access, index, term uint64, log *slog.Lo
 		MemTableSize:                8 * units.MiB,
 		MemTableStopWritesThreshold: 4,
 		CacheSize:                   units.MiB,
-		L0CompactionThreshold:       16,
+		L0CompactionThreshold:       40, // truncation comes first, and compacts
 		L0StopWritesThreshold:       200,
 	}
 	// Entries are short-lived and rarely read. In blob files they are written once, and
@@ -248,6 +249,12 @@ func (l *Log) truncate(index uint64, keepBytes int64) error {
 	return l.write(func(b *pebble.Batch) error {
 		return b.DeleteRange(entryKey(from), entryKey(l.meta.base.index+1), nil)
 	})
+}
+
+// reclaim frees the space of what has been truncated. Left to itself, Pebble would let
+// several times the log's size lie dead in its lowest level.
+func (l *Log) reclaim(ctx context.Context) error {
+	return l.db.Compact(ctx, entryKey(0), entryKey(l.baseMark().index+1), false)
 }
 
 // DiskBytes returns the space that the log's files take.

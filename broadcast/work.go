@@ -155,6 +155,9 @@ func (n *Node) truncateLoop() error {
 		if err == nil {
 			err = n.log.truncate(min(durable, limit), n.cfg.RetainBytes)
 		}
+		if err == nil {
+			err = n.log.reclaim(n.ctx)
+		}
 		if err != nil {
 			return err
 		}
