@@ -28,10 +28,10 @@ type frame struct {
 
 // rule decides what becomes of a frame, and stalls its connection by blocking.
 // With nil the frame passes, with a *wire.Error the proxy gives that answer in the
-// node's place, and with errCut the connection breaks.
+// node's place, with errCut the connection breaks, and with errLost the frame vanishes.
 type rule func(f *frame) error
 
-var errCut = errors.New("cut")
+var errCut, errLost = errors.New("cut"), errors.New("lost")
 
 // network is proxies that follow one rule.
 type network struct {
@@ -170,6 +170,8 @@ func (l *link) pump(from, to net.Conn, answers bool) error {
 			w := codec.NewWriter(nil)
 			wire.AppendFrame(w, wire.OpError, header.ID, refusal)
 			_, err = from.Write(w.Buf)
+		} else if errors.Is(err, errLost) {
+			continue
 		} else if err == nil {
 			_, err = to.Write(raw)
 		}
