@@ -15,6 +15,7 @@ import (
 	"github.com/ramdur/ramdur/client"
 	"github.com/ramdur/ramdur/internal/cluster"
 	"github.com/ramdur/ramdur/internal/proc"
+	"github.com/ramdur/ramdur/internal/security"
 	"github.com/ramdur/ramdur/internal/testcluster"
 	"github.com/ramdur/ramdur/internal/transport"
 	"github.com/ramdur/ramdur/internal/wire"
@@ -55,6 +56,7 @@ func prepare() (err error) {
 type layout struct {
 	cores, vnodes         int
 	coreFlags, vnodeFlags []string
+	credentials           *security.Credentials
 }
 
 // standard remembers every commit for as long as a test lasts, so that no outcome
@@ -78,7 +80,7 @@ func start(t testing.TB, l layout) site {
 			}
 		}
 	})
-	c, err := proc.Start(testcluster.Context(t), proc.Config{Bin: bin, Dir: dir, Cores: l.cores, Vnodes: l.vnodes, Prepare: func(spec *proc.Spec) error {
+	c, err := proc.Start(testcluster.Context(t), proc.Config{Bin: bin, Dir: dir, Cores: l.cores, Vnodes: l.vnodes, Ports: true, Credentials: l.credentials, Prepare: func(spec *proc.Spec) error {
 		if spec.Flags = l.vnodeFlags; spec.Role == cluster.RoleCore {
 			spec.Flags = l.coreFlags
 		}

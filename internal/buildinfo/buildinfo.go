@@ -1,19 +1,28 @@
 // Package buildinfo says which build of RAM-DUR is running.
 package buildinfo
 
-import "runtime/debug"
+import (
+	"cmp"
+	"runtime/debug"
+)
 
-// Version returns the module version and commit, as far as the build recorded them.
+// The scripts set these through the linker, as Go does not always record a commit.
+var version, commit string
+
+// Version returns the version and commit, as far as the build recorded them.
 func Version() string {
 	info, ok := debug.ReadBuildInfo()
 	if !ok {
 		return "(unknown)"
 	}
-	version := info.Main.Version
+	text, revision := cmp.Or(version, info.Main.Version), commit
 	for _, setting := range info.Settings {
 		if setting.Key == "vcs.revision" {
-			version += " commit " + setting.Value
+			revision = cmp.Or(revision, setting.Value)
 		}
 	}
-	return version + " " + info.GoVersion
+	if revision != "" {
+		text += " commit " + revision
+	}
+	return text + " " + info.GoVersion
 }

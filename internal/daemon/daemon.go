@@ -24,6 +24,7 @@ import (
 
 // Server is a running node.
 type Server interface {
+	// Service is another after a restored cluster has taken the place of a vnode's own.
 	Service() *service.Service
 	Failed() <-chan struct{}
 	Stop() error
@@ -102,7 +103,7 @@ func (c *Command) serve(common *Common) error {
 		return err
 	}
 	// They stay open while the node drains, to pass on its last answers.
-	defer ports.serve(frontend{Service: server.Service, Gate: common.Gate, Logger: common.Logger})()
+	defer ports.serve(server, common.Logger)()
 	select {
 	case <-ctx.Done():
 		stop() // a second signal ends the process at once

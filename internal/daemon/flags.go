@@ -7,6 +7,7 @@ import (
 	"net"
 	"os"
 	"strconv"
+	"strings"
 
 	"github.com/spf13/pflag"
 
@@ -29,7 +30,7 @@ type Common struct {
 func (c *Common) addFlags(flags *pflag.FlagSet, command *Command) {
 	flags.StringVar(&c.Name, "name", "", "this node's name in the cluster")
 	flags.StringVar(&c.Listen, "listen", command.Listen, "the HOST:PORT to serve clients and other nodes on")
-	flags.StringVar(&c.Advertise, "advertise", "", "the HOST:PORT that others should dial (default: the one listened on)")
+	flags.StringVar(&c.Advertise, "advertise", "", "the HOST:PORT that others should dial; :PORT takes this machine's host name (default: the one listened on)")
 	flags.StringSliceVar(&c.Join, "join", nil, command.JoinUsage)
 	flags.StringVar(&c.redisListen, "redis-listen", "", "the HOST:PORT to speak the Redis protocol on")
 	flags.StringVar(&c.httpListen, "http-listen", "", "the HOST:PORT for the status page, metrics and health checks")
@@ -55,6 +56,11 @@ func (c *Common) check() error {
 	flag("listen", c.checkListen(c.Listen))
 	for _, p := range c.ports() {
 		flag(p.flag, c.checkListen(p.addr))
+	}
+	if strings.HasPrefix(c.Advertise, ":") {
+		host, err := os.Hostname()
+		c.Advertise = host + c.Advertise
+		flag("advertise", err)
 	}
 	if c.Advertise != "" {
 		flag("advertise", cluster.CheckAddr(c.Advertise))

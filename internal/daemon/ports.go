@@ -1,30 +1,20 @@
 package daemon
 
 import (
-	"crypto/tls"
 	"log/slog"
 	"net"
 	"slices"
 	"strings"
 
-	"github.com/ramdur/ramdur/internal/security"
-	"github.com/ramdur/ramdur/internal/service"
+	"github.com/ramdur/ramdur/internal/redis"
 	"github.com/ramdur/ramdur/internal/transport"
+	"github.com/ramdur/ramdur/internal/web"
 )
-
-// frontend is what the Redis and HTTP ports are served from.
-type frontend struct {
-	// Service returns the node's service. A vnode gets another when a restored
-	// cluster takes the place of its own.
-	Service func() *service.Service
-	Gate    *security.Gate
-	Logger  *slog.Logger
-}
 
 // port is a listener beside the node's own.
 type port struct {
 	flag, addr string
-	serve      func(net.Listener, frontend) (stop func())
+	serve      func(net.Listener, Server) (stop func())
 	listener   net.Listener
 }
 
@@ -34,8 +24,12 @@ type ports []*port
 
 func (c *Common) ports() ports {
 	return slices.DeleteFunc(ports{
-		{flag: "redis-listen", addr: c.redisListen, serve: serveRedis},
-		{flag: "http-listen", addr: c.httpListen, serve: serveHTTP},
+		{flag: "redis-listen", addr: c.redisListen, serve: func(l net.Listener, node Server) func() {
+			return redis.Serve(l, node.Service, c.Gate).Close
+		}},
+		{flag: "http-listen", addr: c.httpListen, serve: func(l net.Listener, node Server) func() {
+			return web.Serve(l, node.Service, c.Gate, c.Logger).Close
+		}},
 	}, func(p *port) bool { return p.addr == "" })
 }
 
@@ -48,15 +42,11 @@ func (ps ports) bind() (err error) {
 	return nil
 }
 
-func (ps ports) serve(node frontend) (stop func()) {
+func (ps ports) serve(node Server, log *slog.Logger) (stop func()) {
 	var stops []func()
 	for _, p := range ps {
-		listener := p.listener
-		if config := node.Gate.ServerTLS(); config != nil {
-			listener = tls.NewListener(listener, config)
-		}
-		stops = append(stops, p.serve(listener, node))
-		node.Logger.Info("listening", "protocol", strings.TrimSuffix(p.flag, "-listen"), "addr", listener.Addr().String())
+		stops = append(stops, p.serve(p.listener, node))
+		log.Info("listening", "protocol", strings.TrimSuffix(p.flag, "-listen"), "addr", p.listener.Addr().String())
 	}
 	return func() {
 		for _, stop := range stops {

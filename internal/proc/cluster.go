@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"net/netip"
 	"os"
 	"path/filepath"
 	"slices"
@@ -17,6 +18,7 @@ import (
 	"github.com/ramdur/ramdur/internal/admin"
 	"github.com/ramdur/ramdur/internal/cluster"
 	"github.com/ramdur/ramdur/internal/local"
+	"github.com/ramdur/ramdur/internal/security"
 )
 
 // Config describes a cluster.
@@ -24,6 +26,10 @@ type Config struct {
 	// Bin holds the commands, and Dir receives NAME.log and the cores' NAME/.
 	Bin, Dir      string
 	Cores, Vnodes int
+	// Ports turns on each node's Redis and HTTP ports.
+	Ports bool
+	// Credentials are the operator's, where Prepare makes the nodes ask for any.
+	Credentials *security.Credentials
 	// Prepare, if set, adjusts a new node once, before its first start.
 	Prepare func(*Spec) error
 }
@@ -37,6 +43,17 @@ type Spec struct {
 	// Command is the program with anything that wraps it. Flags and Env are
 	// added to the usual ones.
 	Command, Flags, Env []string
+}
+
+// RedisAddr returns the address of the node's Redis port.
+func (s *Spec) RedisAddr() string { return s.after(1) }
+
+// HTTPAddr returns the address of the node's HTTP port.
+func (s *Spec) HTTPAddr() string { return s.after(2) }
+
+func (s *Spec) after(ports uint16) string {
+	listen := netip.MustParseAddrPort(s.Listen)
+	return netip.AddrPortFrom(listen.Addr(), listen.Port()+ports).String()
 }
 
 // Cluster is a set of processes named core1…, vnode1… and cache1…. It is safe for
@@ -102,16 +119,23 @@ var ports struct {
 	used int
 }
 
+// freeAddr returns the first of a node's three ports.
 func (c *Cluster) freeAddr() (addr string, err error) {
-	const first, count = 20000, 10000
+	const first, count, each = 20000, 3300, 3
 	ports.Lock()
 	defer ports.Unlock()
 	for range count {
 		ports.used++
-		addr = net.JoinHostPort(c.host, strconv.Itoa(first+(os.Getpid()*101+ports.used)%count))
-		var probe net.Listener
-		if probe, err = net.Listen("tcp", addr); err == nil {
-			return addr, probe.Close()
+		port := first + (os.Getpid()*101+ports.used)%count*each
+		for i := each - 1; i >= 0; i-- {
+			addr = net.JoinHostPort(c.host, strconv.Itoa(port+i))
+			var probe net.Listener
+			if probe, err = net.Listen("tcp", addr); err != nil {
+				break
+			}
+			if err = probe.Close(); i == 0 {
+				return addr, err
+			}
 		}
 	}
 	return "", err
@@ -127,6 +151,9 @@ func (c *Cluster) Start(name string) error {
 		return fmt.Errorf("there is no stopped node named %q", name)
 	}
 	argv := append(slices.Clone(spec.Command), "--name", name, "--listen", spec.Listen, "--advertise", spec.Addr)
+	if c.cfg.Ports {
+		argv = append(argv, "--redis-listen", spec.RedisAddr(), "--http-listen", spec.HTTPAddr())
+	}
 	var join []string
 	for _, other := range c.specs {
 		if other.Role == cluster.RoleCore && other.Name != name {
@@ -221,7 +248,9 @@ func (c *Cluster) Addrs() (addrs []string) {
 }
 
 // Admin returns the operator's access, through the nodes that are running now.
-func (c *Cluster) Admin() admin.Cluster { return admin.Cluster{Addrs: c.Addrs()} }
+func (c *Cluster) Admin() admin.Cluster {
+	return admin.Cluster{Addrs: c.Addrs(), Credentials: c.cfg.Credentials}
+}
 
 // Settle waits until every running node serves and owns its share.
 func (c *Cluster) Settle(ctx context.Context) error {

@@ -50,6 +50,9 @@ const (
 	StateDown     State = "down" // did not answer
 )
 
+// Serves reports whether a node in this state answers reads.
+func (s State) Serves() bool { return s == StateReady || s == StateLoading || s == StateOverflow }
+
 // NodeStatus describes one node. Counters run from the start of its process.
 type NodeStatus struct {
 	Node

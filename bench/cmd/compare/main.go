@@ -33,6 +33,7 @@ func main() {
 func run(ctx context.Context) (err error) {
 	cfg := compare.Config{Progress: os.Stderr, Warmup: time.Second}
 	asJSON := pflag.Bool("json", false, "print one JSON object")
+	protocol := pflag.Bool("redis-benchmark", false, "compare the Redis port with Redis instead")
 	pflag.BoolVar(&cfg.Quick, "quick", false, "measure only what the ratios need, for 3s at a time")
 	pflag.StringSliceVar(&cfg.Rows, "only", nil, "run only these rows or experiments")
 	pflag.IntVar(&cfg.Rounds, "rounds", 3, "how often each system runs each workload")
@@ -72,6 +73,9 @@ func run(ctx context.Context) (err error) {
 	}
 	if _, err := exec.LookPath("redis-server"); err != nil {
 		return errors.New("redis-server is not installed; on Debian, run: apt-get install redis-server")
+	}
+	if *protocol {
+		return compare.Protocol(ctx, &cfg, os.Stdout)
 	}
 	report, err := compare.Run(ctx, &cfg)
 	switch {

@@ -39,16 +39,12 @@ func summarize(row, system string, samples []sample) Cell {
 		slices.Sort(values)
 		return values
 	}
-	median := func(of func(sample) float64) float64 {
-		values := sorted(of)
-		return (values[len(values)/2] + values[(len(values)-1)/2]) / 2
-	}
 	ms := func(of func(sample) time.Duration) float64 {
-		return median(func(s sample) float64 { return of(s).Seconds() * 1e3 })
+		return median(sorted(func(s sample) float64 { return of(s).Seconds() * 1e3 }))
 	}
 	rates := sorted(sample.PerSecond)
 	c := Cell{
-		Row: row, System: system, PerSecond: median(sample.PerSecond), Slowest: rates[0], Fastest: rates[len(rates)-1],
+		Row: row, System: system, PerSecond: median(sorted(sample.PerSecond)), Slowest: rates[0], Fastest: rates[len(rates)-1],
 		ReadP50:   ms(func(s sample) time.Duration { return s.ReadOnly.P50 }),
 		ReadP99:   ms(func(s sample) time.Duration { return s.ReadOnly.P99 }),
 		UpdateP50: ms(func(s sample) time.Duration { return s.Updates.P50 }),
@@ -56,7 +52,7 @@ func summarize(row, system string, samples []sample) Cell {
 		CPU:       map[string]float64{},
 	}
 	for process := range samples[0].cpu {
-		c.CPU[process] = median(func(s sample) float64 { return s.cpu[process].Seconds() * 1e6 / float64(s.All.Count) })
+		c.CPU[process] = median(sorted(func(s sample) float64 { return s.cpu[process].Seconds() * 1e6 / float64(s.All.Count) }))
 	}
 	return c
 }

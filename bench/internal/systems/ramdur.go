@@ -25,7 +25,7 @@ func (site Site) RAMDUR(ctx context.Context, vnodes int, vnodeFlags ...string) (
 	r := &RAMDUR{System: s}
 	starting, cancel := context.WithTimeout(ctx, startTimeout)
 	defer cancel()
-	r.Cluster, err = proc.Start(starting, proc.Config{Bin: site.Bin, Dir: s.dir, Cores: 3, Vnodes: vnodes, Prepare: func(spec *proc.Spec) error {
+	r.Cluster, err = proc.Start(starting, proc.Config{Bin: site.Bin, Dir: s.dir, Cores: 3, Vnodes: vnodes, Ports: true, Prepare: func(spec *proc.Spec) error {
 		if spec.Role != cluster.RoleCore {
 			spec.Flags = vnodeFlags
 		}

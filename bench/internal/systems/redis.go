@@ -21,6 +21,7 @@ func (site Site) Redis(ctx context.Context, durable bool) (*System, error) {
 	if err != nil {
 		return s.started(err)
 	}
+	s.redisAddr = addrs[0]
 	host, port, _ := net.SplitHostPort(addrs[0])
 	argv := []string{"redis-server", "--bind", host, "--port", port, "--dir", s.dir, "--save", "", "--protected-mode", "no"}
 	if durable {
@@ -41,6 +42,23 @@ func (site Site) Redis(ctx context.Context, durable bool) (*System, error) {
 	s.Store = rueidisStore{c, false}
 	s.Variants = map[string]func() (workload.Store, error){Cached: ready(rueidisStore{c, true}), GoRedis: ready(goRedisStore{pooled})}
 	return s, nil
+}
+
+// RedisProtocol starts the usual RAM-DUR cluster or a durable Redis, and returns where
+// it speaks the Redis protocol.
+func (site Site) RedisProtocol(ctx context.Context, ours bool) (s *System, addr string, err error) {
+	if !ours {
+		if s, err = site.Redis(ctx, true); err != nil {
+			return nil, "", err
+		}
+		return s, s.redisAddr, nil
+	}
+	r, err := site.RAMDUR(ctx, 3)
+	if err != nil {
+		return nil, "", err
+	}
+	spec, _ := r.Cluster.Spec("vnode1")
+	return r.System, spec.RedisAddr(), nil
 }
 
 // rueidisStore pipelines the reads of all clients by itself. WATCH needs a

@@ -48,9 +48,10 @@ type System struct {
 	// PIDs has its processes by name.
 	PIDs map[string]int
 
-	dir     string
-	host    string
-	closers []func() error
+	dir       string
+	host      string
+	redisAddr string
+	closers   []func() error
 }
 
 func (site Site) newSystem(name string) (*System, error) {

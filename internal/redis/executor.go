@@ -1,0 +1,181 @@
+package redis
+
+import (
+	"errors"
+	"math/rand/v2"
+	"sync"
+	"time"
+
+	"github.com/ramdur/ramdur/internal/kv"
+	"github.com/ramdur/ramdur/internal/service"
+	"github.com/ramdur/ramdur/internal/wire"
+)
+
+const (
+	// outagePatience is how long a command waits for the cluster, from its arrival.
+	outagePatience = 10 * time.Second
+	// expiryPatience is how long it waits for the delete of a key that is due.
+	expiryPatience = 300 * time.Millisecond
+	// readOnlyStale bounds how far behind a READONLY connection reads.
+	readOnlyStale = 5 * time.Second
+	// After splitAfter conflicts, commands that need not be one transaction are parted.
+	splitAfter = 3
+)
+
+var (
+	errContended = errors.New("other transactions keep changing its keys")
+	errAlone     = errors.New("the run needs a transaction of its own")
+)
+
+// executor runs transactions on one service.
+type executor struct {
+	node *service.Service
+
+	mu    sync.Mutex
+	lanes map[string]*lane
+}
+
+func newExecutor(node *service.Service) *executor {
+	return &executor{node: node, lanes: map[string]*lane{}}
+}
+
+// request is a run that is being executed.
+type request struct {
+	conn  *conn
+	steps []step
+	needs
+	// mark is where its replies start, and began is when.
+	mark  int
+	began time.Time
+	done  chan error
+	call  call
+}
+
+// execute appends the replies of steps to c's or, with an error, leaves those as they were.
+func (e *executor) execute(c *conn, steps []step) (err error) {
+	r := &c.request
+	*r = request{conn: c, steps: steps, mark: len(c.reply.Buf), began: time.Now(), done: r.done}
+	if r.add(steps); r.writes && r.bytes < laneBytes && (len(r.key) > 0 || !r.reads) {
+		err = e.share(r)
+	} else {
+		err = errAlone
+	}
+	if errors.Is(err, errAlone) {
+		err = e.transact(&c.txn, []*request{r})
+	}
+	if err != nil {
+		c.reply.Buf = c.reply.Buf[:r.mark]
+	}
+	*r = request{done: r.done}
+	return err
+}
+
+// transact carries out some runs as one transaction, again after a conflict or failure.
+func (e *executor) transact(t *txn, runs []*request) error {
+	defer t.end()
+	first := runs[0]
+	// A transaction that commits needs no proof that its snapshot was fresh.
+	proven := first.reads && !first.writes
+	for conflicts, failures := 0, 0; ; {
+		err := e.attempt(t, runs, proven)
+		switch {
+		case err != nil:
+		case t.overdue && time.Since(first.began) < expiryPatience:
+			time.Sleep(5 * time.Millisecond)
+			continue
+		case len(t.writes) > 0:
+			err = e.commit(t, first.began)
+		case !proven && first.reads:
+			proven = true
+			continue
+		}
+		switch {
+		case err == nil, errors.Is(err, errAlone), errors.Is(err, kv.ErrTooLarge), wire.CodeOf(err) == wire.CodeUnknown:
+			return err
+		case errors.Is(err, errContended):
+			if conflicts++; conflicts >= splitAfter && divisible(t, runs) || time.Since(first.began) > outagePatience {
+				return err
+			}
+			// The conflict has been applied here, so the first retry need not wait.
+			if conflicts > 1 {
+				time.Sleep(rand.N(250 * time.Microsecond << min(conflicts, 6)))
+			}
+		case !e.pause(first.began, failures):
+			return err
+		default:
+			failures++
+		}
+	}
+}
+
+// divisible reports whether the steps of t would be better off apart. They would not
+// if all that they read is one key.
+func divisible(t *txn, runs []*request) bool {
+	steps := runs[0].steps
+	several := len(runs) > 1 || len(steps) > 1 || steps[0].cmd != nil && steps[0].cmd.flags&piecemeal != 0
+	return several && (len(t.reads) > 1 || len(t.ranges) > 0)
+}
+
+// attempt runs every step at one snapshot: a fresh one if it is to be proven.
+func (e *executor) attempt(t *txn, runs []*request, proven bool) (err error) {
+	var snapshot kv.Version
+	for _, r := range runs {
+		switch {
+		case !proven:
+			snapshot, err = e.node.Newest()
+		case r.conn.readOnly && !r.writes:
+			snapshot, err = e.node.Fresh(r.conn.arrived, readOnlyStale)
+		default:
+			snapshot, err = e.node.Fresh(r.conn.arrived, 0)
+		}
+		if err != nil && (r.reads || r.writes) {
+			return err
+		}
+	}
+	t.begin(e.node, snapshot, len(runs) > 1)
+	for _, r := range runs {
+		r.call = call{txn: t, Writer: &r.conn.reply, conn: r.conn}
+		r.call.Buf = r.call.Buf[:r.mark]
+		for i := 0; i < len(r.steps) && t.failed == nil; i++ {
+			r.steps[i].do(&r.call)
+		}
+	}
+	return t.failed
+}
+
+// commit sends a transaction, unchanged, until it learns what became of it. Only an
+// error of CodeUnknown leaves that open.
+func (e *executor) commit(t *txn, began time.Time) error {
+	built, err := t.build()
+	if err != nil {
+		return err
+	}
+	for failures := 0; ; failures++ {
+		verdict, err := e.node.Commit(e.node.Context(), built)
+		switch code := wire.CodeOf(err); {
+		case err == nil && verdict.TookEffect():
+			return nil
+		case err == nil && (verdict.Outcome == kv.Conflict || failures == 0):
+			return errContended
+		case err == nil:
+			return wire.Errorf(wire.CodeUnknown, "it was sent again too late for the cluster to remember")
+		case failures == 0 && (code == wire.CodeUnavailable || code == wire.CodeOverloaded):
+			return err
+		case !e.pause(began, failures):
+			return wire.Errorf(wire.CodeUnknown, "%v", err)
+		}
+	}
+}
+
+// pause backs off after a failure, and reports whether to try again.
+func (e *executor) pause(began time.Time, failures int) bool {
+	if time.Since(began) > outagePatience {
+		return false
+	}
+	select {
+	case <-e.node.Context().Done():
+		return false
+	case <-time.After(rand.N(2 * time.Millisecond << min(failures, 6))):
+		return true
+	}
+}

@@ -1,0 +1,127 @@
+package redis
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/ramdur/ramdur/internal/kv"
+	"github.com/ramdur/ramdur/internal/resp/resptest"
+	"github.com/ramdur/ramdur/internal/testcluster"
+	"github.com/ramdur/ramdur/internal/units"
+)
+
+func (r *rig) wantIdle(node string) {
+	testcluster.Eventually(r.t, func() error {
+		s := r.servers[node]
+		if held := len(s.inputs[0]) + len(s.inputs[1]) + len(s.outputs[0]) + len(s.outputs[1]); held > 0 {
+			return fmt.Errorf("%d slots are held", held)
+		}
+		return nil
+	})
+}
+
+func TestMalformedInputIsRefusedAtOnce(t *testing.T) {
+	r := startRig(t, 1, 0, time.Hour)
+	for input, want := range map[string]string{
+		"*2147483647\r\n":                "the limit is 200001",
+		"*1\r\n$9223372036854775807\r\n": "the limit is 4 MiB",
+		"*1\r\n$4194305\r\n":             "the limit is 4 MiB",
+		strings.Repeat("x", 70_000):      "too big inline request",
+		"get \"k\r\n":                    "unbalanced quotes",
+	} {
+		p := r.connect("core1")
+		_, err := p.Write([]byte("incr before\r\n" + input))
+		must(t, err)
+		for _, want := range []string{":…", "-ERR Protocol error: …" + want + "…"} {
+			reply, err := p.Receive()
+			must(t, err)
+			wantReplies(t, []resptest.Reply{reply}, want)
+		}
+		p.wantHangUp()
+	}
+	page := r.connect("core1")
+	_, err := page.Write([]byte("POST / HTTP/1.1\r\nHost: x\r\n\r\nflushall\r\n"))
+	must(t, err)
+	page.wantHangUp()
+	r.connect("core1").want("get before", "$5")
+	r.wantIdle("core1")
+}
+
+func TestTheConnectionLivesOnAfterAnError(t *testing.T) {
+	r := startRig(t, 1, 0, time.Hour)
+	p := r.connect("core1")
+	for _, command := range []string{"lpush l x", "hset h f v", "eval x 0", "subscribe c", "client tracking on", "config set save 1"} {
+		p.want(command, "-ERR unknown …unsupported…")
+	}
+	wantReplies(t, p.do([]string{"mset", "a", "1", "", "2"}, []string{"set", strings.Repeat("k", kv.MaxKeyBytes+1), "v"}), "-ERR key is empty… -ERR key is 4097 bytes; the limit is 4 KiB")
+	p.want("setrange a 4194304 x; setrange a 9223372036854775807 x; set a v ex 4000000000; dbsize", "-ERR value is … -ERR value is … -ERR invalid expire time…100 years :0")
+	p.want("multi; set a 1; hello 3; exec; get a", "+OK +QUEUED -ERR Command not allowed… -EXECABORT … $nil")
+}
+
+func TestLargeValuesAndPipelines(t *testing.T) {
+	r := startRig(t, 1, 1, time.Hour)
+	p, value := r.connect("vnode1"), strings.Repeat("v", kv.MaxValueBytes)
+	wantReplies(t, p.do([]string{"set", "k", value}), "+OK")
+
+	// Together they are past the limit of a transaction; one by one they are not.
+	p.want("copy k 1; copy k 2; copy k 3; copy k 4; copy k 5", ":1 :1 :1 :1 :1")
+	p.want("multi; copy k 6; copy k 7; copy k 8; copy k 9; exec; exists 6", "+OK …-ERR transaction is … :0")
+	p.want("mget"+strings.Repeat(" k", 17), "-ERR the reply is too large; the limit is 64 MiB")
+	for _, reply := range p.do(script("get 1; get 5; getset 2 small")...) {
+		if reply.Text != value {
+			t.Fatalf("got %.100v", reply)
+		}
+	}
+
+	// All of this is sent before anything is read, and is more than the sockets hold.
+	const n = 30_000
+	key := strings.Repeat("k", 600)
+	wantReplies(t, p.do([]string{"set", key, key}), "+OK")
+	if replies := p.do(slices.Repeat([][]string{{"get", key}}, n)...); replies[n-1].Text != key {
+		t.Fatalf("got %.100v", replies[n-1])
+	}
+	r.wantIdle("vnode1")
+}
+
+func TestStalledClientsAreDisconnected(t *testing.T) {
+	r := startRig(t, 1, 0, time.Hour)
+	r.connect("core1").do([]string{"set", "k", strings.Repeat("v", units.MiB)})
+	delete(r.servers, "core1")
+	r.patience = 500 * time.Millisecond
+	idle := r.connect("core1")
+	for _, input := range []string{strings.Repeat("get k\r\n", 5000), "*1\r\n$4000000\r\n" + strings.Repeat("x", 2_000_000)} {
+		_, err := r.connect("core1").Write([]byte(input))
+		must(t, err)
+	}
+	testcluster.Eventually(t, func() error {
+		s := r.servers["core1"]
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		if s.lastID < 3 || s.conns > 1 {
+			return fmt.Errorf("%d of %d connections are open", s.conns, s.lastID)
+		}
+		return nil
+	})
+	r.wantIdle("core1")
+	idle.want("ping", "+PONG")
+}
+
+func TestCursorsAreBounded(t *testing.T) {
+	cs, key := newCursors(), make([]byte, kv.MaxKeyBytes)
+	slow, fast := cs.advance(0, []byte("a")), uint64(0)
+	for range 5000 {
+		fast = cs.advance(fast, key)
+	}
+	if after, _ := cs.find(slow); after != "a" || len(cs.places) != 3 {
+		t.Fatalf("after one long scan there are %d cursors, and another's is at %q", len(cs.places), after)
+	}
+	for range 5000 {
+		fast = cs.advance(0, key)
+	}
+	if _, known := cs.find(fast); !known || len(cs.places)*len(key) > maxCursorBytes {
+		t.Fatalf("%d cursors are kept; the newest: %t", len(cs.places), known)
+	}
+}

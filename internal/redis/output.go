@@ -1,0 +1,106 @@
+package redis
+
+import (
+	"context"
+	"net"
+	"sync"
+	"time"
+
+	"github.com/ramdur/ramdur/internal/units"
+)
+
+// maxOutputBytes bounds one reply, and the replies that a client has not read. Many
+// clients send a whole pipeline before they read, so the latter cannot be small.
+const maxOutputBytes = 64 * units.MiB
+
+// output sends a connection's replies from a goroutine of its own.
+type output struct {
+	mu      sync.Mutex
+	changed sync.Cond
+	queued  []byte
+	sending int
+	// building says that room has been reserved for a reply, and that allowance is the
+	// builder's until it has sent that.
+	building  bool
+	allowance allowance
+	// ended says that no more will be queued, or that no more can be sent.
+	ended bool
+}
+
+// reserve waits until a reply of size bytes may be built.
+func (o *output) reserve(ctx context.Context, size int) error {
+	o.mu.Lock()
+	for !o.ended && o.unsent() > 0 && o.unsent()+size > maxOutputBytes {
+		o.changed.Wait()
+	}
+	o.building, size = true, size+o.unsent()
+	o.mu.Unlock()
+	return o.allowance.cover(ctx, size)
+}
+
+func (o *output) unsent() int { return len(o.queued) + o.sending }
+
+// send queues replies, and returns an empty buffer to use in place of theirs.
+func (o *output) send(ctx context.Context, replies []byte) (next []byte) {
+	err := o.reserve(ctx, len(replies))
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	switch o.building = false; {
+	case err != nil || o.ended:
+		o.ended = true
+	case len(o.queued) == 0:
+		o.queued, replies = replies, o.queued
+	default:
+		o.queued = append(o.queued, replies...)
+	}
+	o.changed.Broadcast()
+	return reuse(replies)
+}
+
+func reuse(buf []byte) []byte {
+	if cap(buf) > freeBytes {
+		return nil
+	}
+	return buf[:0]
+}
+
+func (o *output) end() {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	o.ended = true
+	o.changed.Broadcast()
+}
+
+// run sends until all is sent after end, or the client takes too little for patience.
+func (o *output) run(to net.Conn, patience time.Duration) (err error) {
+	defer o.end()
+	var buf []byte
+	var deadline time.Time
+	for err == nil {
+		o.mu.Lock()
+		if o.sending = 0; !o.building {
+			o.allowance.shrink(len(o.queued))
+		}
+		o.changed.Broadcast()
+		for len(o.queued) == 0 && !o.ended {
+			if o.changed.Wait(); !o.building {
+				o.allowance.shrink(len(o.queued))
+			}
+		}
+		buf, o.queued = o.queued, reuse(buf)
+		o.sending = len(buf)
+		o.mu.Unlock()
+		if len(buf) == 0 {
+			break
+		}
+		for rest, n := buf, 0; len(rest) > 0 && err == nil; rest = rest[n:] {
+			// Moving a deadline costs more than reading the clock.
+			if now := time.Now(); deadline.Sub(now) < patience {
+				deadline = now.Add(patience + patience/4)
+				_ = to.SetWriteDeadline(deadline) // if it fails, so does the write
+			}
+			n, err = to.Write(rest[:min(len(rest), mediumBytes)])
+		}
+	}
+	return err
+}

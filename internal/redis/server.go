@@ -1,0 +1,131 @@
+// Package redis serves the Redis protocol from a node's own service, on the same keys
+// and transactions as the Go library.
+//
+// A connection gathers the commands that have arrived into a run, which is one
+// transaction. A run that writes is ordered by certification. Any other reads a snapshot
+// that is proven newer than its arrival. Either way each command takes effect between
+// its arrival and its reply, and no reply leaves before the run has committed.
+package redis
+
+import (
+	"context"
+	"errors"
+	"net"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/ramdur/ramdur/internal/security"
+	"github.com/ramdur/ramdur/internal/service"
+	"github.com/ramdur/ramdur/internal/transport"
+)
+
+const (
+	maxConns = 10_000
+	// maxStrangers bounds the connections that have yet to authenticate.
+	maxStrangers = 1024
+)
+
+// Server is a node's Redis port.
+type Server struct {
+	listener net.Listener
+	service  func() *service.Service
+	gate     *security.Gate
+	started  time.Time
+	// patience is how long a client may stall, or take to authenticate.
+	patience        time.Duration
+	inputs, outputs *slots
+	cursors         *cursors
+
+	ctx    context.Context
+	cancel context.CancelFunc
+	wg     sync.WaitGroup
+
+	mu        sync.Mutex
+	conns     int
+	lastID    int64
+	strangers []*conn // oldest first
+	executor  *executor
+}
+
+// Serve serves until Close, with TLS if the gate has it. current returns the node's
+// service; connections end with the one that they began with.
+func Serve(listener net.Listener, current func() *service.Service, gate *security.Gate) *Server {
+	return serve(listener, current, gate, 30*time.Second)
+}
+
+func serve(listener net.Listener, current func() *service.Service, gate *security.Gate, patience time.Duration) *Server {
+	buffers := current().BufferBytes()
+	s := &Server{
+		listener: listener, service: current, gate: gate, started: time.Now(), patience: patience,
+		inputs: newSlots(buffers), outputs: newSlots(buffers), cursors: newCursors(),
+	}
+	s.ctx, s.cancel = context.WithCancel(context.Background())
+	s.wg.Go(func() {
+		for {
+			if socket, err := listener.Accept(); err == nil {
+				s.adopt(transport.Direct(socket))
+			} else if errors.Is(err, net.ErrClosed) {
+				return
+			} else { // out of file descriptors, say
+				time.Sleep(50 * time.Millisecond)
+			}
+		}
+	})
+	return s
+}
+
+func (s *Server) adopt(socket net.Conn) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if node := s.service(); s.executor == nil || s.executor.node != node {
+		s.executor = newExecutor(node)
+	}
+	if s.conns >= maxConns {
+		if s.gate == nil {
+			_, _ = socket.Write([]byte("-ERR max number of clients reached\r\n")) // it is closed either way
+		}
+		_ = socket.Close()
+		return
+	}
+	s.conns++
+	s.lastID++
+	c := newConn(s, socket)
+	// The oldest makes room, so that silent connections cannot keep a prompt one out.
+	if s.gate != nil {
+		if len(s.strangers) == maxStrangers {
+			s.strangers[0].abort()
+			s.strangers = slices.Delete(s.strangers, 0, 1)
+		}
+		s.strangers = append(s.strangers, c)
+	}
+	s.wg.Go(func() {
+		c.serve()
+		s.recognise(c)
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		s.conns--
+	})
+}
+
+// recognise notes that c is no longer a stranger.
+func (s *Server) recognise(c *conn) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if i := slices.Index(s.strangers, c); i >= 0 {
+		s.strangers = slices.Delete(s.strangers, i, i+1)
+	}
+}
+
+func (s *Server) connected() int {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.conns
+}
+
+// Close ends every connection, after a moment for its last replies, and waits for them.
+func (s *Server) Close() {
+	_ = s.listener.Close() // fails only if it is closed already
+	s.cancel()
+	s.wg.Wait()
+}

@@ -1,0 +1,139 @@
+package redis
+
+import (
+	"bytes"
+	"fmt"
+	"sync"
+	"time"
+
+	"github.com/ramdur/ramdur/internal/kv"
+	"github.com/ramdur/ramdur/internal/service"
+)
+
+// renewPeriod is how often watches are brought up to date, so that they can last longer
+// than the certification window, from which they learn of writes.
+const renewPeriod = 250 * time.Millisecond
+
+// watches is the keys that a connection watches.
+type watches struct {
+	node  *service.Service
+	first []byte
+	size  int
+
+	mu sync.Mutex
+	// since has, for each key, a version up to which it is unchanged.
+	since   map[string]kv.Version
+	touched bool
+	renewal *time.Timer // nil once they have ended
+}
+
+// bytes takes nil for no watches.
+func (w *watches) bytes() int {
+	if w == nil {
+		return 0
+	}
+	return w.size
+}
+
+func watch(c *conn, cmd *command, args [][]byte) error {
+	if c.multi != nil {
+		return replyError("ERR WATCH inside MULTI is not allowed")
+	}
+	if err := cmd.checkKeys(args); err != nil {
+		return err
+	}
+	// A write that was acknowledged before the WATCH must not count as a change.
+	node, began := c.executor.node, time.Now()
+	version, err := node.Fresh(c.arrived, 0)
+	for failures := 0; err != nil && c.executor.pause(began, failures); failures++ {
+		version, err = node.Fresh(c.arrived, 0)
+	}
+	if c.watches == nil {
+		c.watches = &watches{node: node, first: bytes.Clone(args[1]), since: map[string]kv.Version{}}
+	}
+	if err = c.watches.add(args[1:], version, err); err == nil {
+		c.reply.Status("OK")
+	}
+	return err
+}
+
+// add takes the error, if any, of finding version. After an error EXEC does not go ahead,
+// for a pipeline may already have sent it.
+func (w *watches) add(keys [][]byte, version kv.Version, err error) error {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	for i := 0; i < len(keys) && err == nil; i++ {
+		if _, watched := w.since[string(keys[i])]; watched {
+			continue
+		}
+		if size := w.size + sizeOf(keys[i:i+1]); size > maxCommandBytes || len(w.since) == kv.MaxTxnKeys {
+			err = fmt.Errorf("the set of watched keys is %w for one transaction", kv.ErrTooLarge)
+		} else {
+			w.since[string(keys[i])], w.size = version, size
+		}
+	}
+	if w.touched = w.touched || err != nil; w.renewal == nil {
+		w.renewal = time.AfterFunc(renewPeriod, w.renew)
+	}
+	return err
+}
+
+func (w *watches) renew() {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if w.renewal != nil && !w.touched {
+		w.advance()
+		w.renewal.Reset(renewPeriod)
+	}
+}
+
+// advance returns the keys for which the window no longer goes back far enough.
+func (w *watches) advance() (unsure [][]byte) {
+	for key, version := range w.since {
+		written, through, err := w.node.WrittenSince([]byte(key), version)
+		if w.since[key], w.touched = through, w.touched || written; err != nil {
+			unsure = append(unsure, []byte(key))
+		}
+	}
+	return unsure
+}
+
+// changed reports whether a key has been written. If not, t will conflict with a write.
+func (w *watches) changed(t *txn) bool {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	for _, key := range w.advance() {
+		// What a key holds says since when, unless it is missing.
+		if _, t.failed = t.node.Read(t.snapshot, [][]byte{key}, t.item[:]); t.failed != nil {
+			return true
+		}
+		w.touched = w.touched || t.item[0].From > w.since[string(key)]
+	}
+	for key := range w.since {
+		if _, written := t.writes[key]; written || w.touched {
+			return true
+		}
+	}
+	for key := range w.since {
+		t.reads = append(t.reads, kv.HashString(key))
+	}
+	return w.touched
+}
+
+// unwatch ends the connection's watches, and returns them.
+func (c *conn) unwatch() *watches {
+	w := c.watches
+	if c.watches = nil; w != nil {
+		w.mu.Lock()
+		defer w.mu.Unlock()
+		w.renewal.Stop()
+		w.renewal = nil
+	}
+	return w
+}
+
+func unwatch(c *conn, _ *command, _ [][]byte) error {
+	c.unwatch()
+	c.reply.Status("OK")
+	return nil
+}
