@@ -126,6 +126,8 @@ judge_simulation() {
 judge_harness() {
 	local seed out args kinds cell=SURVIVED
 	read -ra args <<<"$2"
+	# The library is a part of the harness, so that is built with the mutant too.
+	go build -overlay "$work/$1/overlay.json" -o "$work/jepsen" ./jepsen/cmd/jepsen || die "the harness does not compile with $1"
 	for seed in "${harness_seeds[@]}"; do
 		out=$work/$1/run-$seed
 		case $(run_harness "$out" "$seed" --overlay "$work/$1/overlay.json" "${args[@]}") in

@@ -11,6 +11,7 @@ import (
 
 	"github.com/ramdur/ramdur/client"
 	"github.com/ramdur/ramdur/internal/proc"
+	"github.com/ramdur/ramdur/internal/units"
 	"github.com/ramdur/ramdur/jepsen/internal/workload"
 )
 
@@ -75,11 +76,20 @@ func (p *pool) dial(ctx context.Context, addrs []string, direct bool, r *rand.Ra
 	if direct {
 		opts = append(opts, client.WithDirect())
 	}
+	// Half the sessions have a near cache: a roomy one, one that evicts, or one of some keys.
+	switch r.IntN(6) {
+	case 0:
+		opts = append(opts, client.WithNearCache(8*units.MiB))
+	case 1:
+		opts = append(opts, client.WithNearCache(64*units.KiB))
+	case 2:
+		opts = append(opts, client.WithNearCache(units.MiB, "append/1", "bank/", "cacheable/1", "cacheable/2", "session/", "relaxed/"))
+	}
 	db, err := client.Dial(ctx, addrs, opts...)
 	if err != nil {
 		return nil, err
 	}
-	return &workload.Client{DB: db, Process: int(p.processes.Add(1)), Rand: r, Meter: p.run.meter}, nil
+	return &workload.Client{DB: db, Process: int(p.processes.Add(1)), Rand: r, Meter: p.run.meter, RedisAddrs: p.run.bed.RedisAddrs}, nil
 }
 
 // withClient lends use a session of its own.
@@ -91,7 +101,7 @@ func (p *pool) withClient(ctx context.Context, addrs []string, direct bool, use 
 	}); err != nil {
 		return err
 	}
-	defer c.DB.Close()
+	defer c.Close()
 	return use(c)
 }
 
@@ -189,7 +199,7 @@ func (p *pool) survivors() (clients []*workload.Client) {
 
 func (s *seat) leave() {
 	if s.client != nil {
-		s.client.DB.Close()
+		s.client.Close()
 		s.client = nil
 	}
 }

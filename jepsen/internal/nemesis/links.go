@@ -130,3 +130,9 @@ func resetNodes(in *injection) error {
 	in.describe("one send in %d to or from %s", rule.ResetEvery, list(victims))
 	return in.impose(rule, resetFormat)
 }
+
+func loseChanges(in *injection) error {
+	rule := network.Rule{Flows: network.Towards(in.Bed.Names(), clients), LoseEvery: pick(in.rand, []int64{2, 5, 20})}
+	in.describe("one batch in %d", rule.LoseEvery)
+	return in.impose(rule, "%d batches were lost")
+}

@@ -52,6 +52,7 @@ var Faults = []Fault{
 	{"client-node", "cut the clients off from a node or several", clientsFromNodes},
 	{"delay", "slow down some links", delay},
 	{"reset", "lose replies to clients, and reset their connections", resetClients},
+	{"lose-changes", "lose batches of changes on their way to near caches", loseChanges},
 	{"reset-nodes", "lose data between nodes, and reset their connections", resetNodes},
 	{Clock, "make the wall clock of some or all cores jump", jumpClocks},
 	{"transfer", "hand the leadership to other cores", transfer},

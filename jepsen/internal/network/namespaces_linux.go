@@ -138,6 +138,7 @@ func (k *namespaces) attach(spec *proc.Spec) (listener net.Listener, err error) 
 	}
 
 	k.byName[spec.Name] = ns
+	spec.Flags = append(slices.Clip(spec.Flags), "--insecure") // beyond loopback, but within the run's namespaces
 	spec.Listen, spec.Command = netip.AddrPortFrom(ns.addr, nodePort).String(), append(ns.enter(), spec.Command...)
 	if err = home.ip("link add %[1]s type veth peer name eth0 netns %[2]s\nlink set %[1]s master bridge0 up\n", spec.Name, ns.path()); err == nil {
 		err = ns.ip("link set lo up\naddr add %v/%d dev eth0\nlink set eth0 up\n", ns.addr, prefixLen)

@@ -6,7 +6,7 @@
 // namespace of its own, and cuts are then made by the kernel.
 //
 // Invariant: the bytes of a connection are delayed or cut short, but never
-// changed, reordered or delivered with a gap.
+// changed or reordered. Only whole batches of changes are ever left out.
 package network
 
 import (
@@ -62,6 +62,9 @@ type Rule struct {
 	Delay time.Duration
 	// ResetEvery, if not 0, loses one piece of data in so many and resets its connection.
 	ResetEvery int64
+	// LoseEvery, if not 0, loses one in so many batches of changes to a near cache, and
+	// does nothing else.
+	LoseEvery int64
 }
 
 // imposed is a rule in force.
@@ -161,7 +164,7 @@ func (n *Network) Impose(rule Rule) (lift func() (hits int64, err error), err er
 			return slices.DeleteFunc(rules, func(other *imposed) bool { return other == r })
 		})
 		close(r.lifted)
-		return r.met.Load() / max(r.ResetEvery, 1), nil
+		return r.met.Load() / max(r.ResetEvery, r.LoseEvery, 1), nil
 	}, nil
 }
 

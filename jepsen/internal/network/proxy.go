@@ -75,9 +75,10 @@ func (p *proxy) serve(ctx context.Context, caller *net.TCPConn) {
 	if _, err := callee.Write(hello); err != nil {
 		return
 	}
+	stream := &changeStream{network: p.network, flow: Flow{Caller: name, Callee: p.name, Reply: true}, requests: caller, replies: callee}
 	var replies sync.WaitGroup
-	replies.Go(func() { p.carry(ctx, abort, Flow{Caller: name, Callee: p.name, Reply: true}, callee, caller) })
-	p.carry(ctx, abort, request, caller, callee)
+	replies.Go(func() { p.carry(ctx, abort, stream.flow, stream.readReplies, caller) })
+	p.carry(ctx, abort, request, stream.readRequests, callee)
 	replies.Wait()
 }
 
@@ -119,11 +120,11 @@ func readHello(conn net.Conn) (caller string, frame []byte, err error) {
 
 // carry copies one flow of a connection. Its end is subject to the rules too, so
 // nobody learns through a cut that the other side has gone.
-func (p *proxy) carry(ctx context.Context, abort func(), flow Flow, from, to *net.TCPConn) {
+func (p *proxy) carry(ctx context.Context, abort func(), flow Flow, read func([]byte) (int, error), to *net.TCPConn) {
 	piece := pieces.Get().(*[pieceBytes]byte)
 	defer pieces.Put(piece)
 	for backlog := false; ; {
-		n, err := from.Read(piece[:])
+		n, err := read(piece[:])
 		if ctx.Err() != nil || !p.network.admit(ctx, flow, backlog) {
 			break
 		}
@@ -146,7 +147,7 @@ func (p *proxy) carry(ctx context.Context, abort func(), flow Flow, from, to *ne
 func (n *Network) admit(ctx context.Context, flow Flow, backlog bool) bool {
 	for rules := *n.rules.Load(); len(rules) > 0; {
 		r := rules[0]
-		if rules = rules[1:]; !r.flows[flow] {
+		if rules = rules[1:]; !r.flows[flow] || r.LoseEvery > 0 {
 			continue
 		}
 		met := r.met.Add(1)

@@ -69,7 +69,7 @@ func Start(ctx context.Context, cfg Config) (*Bed, error) {
 		check: verdict.Check{Name: "nodes"},
 	}
 	var err error
-	b.cluster, err = proc.Start(ctx, proc.Config{Bin: cfg.Bin, Dir: cfg.Dir, Cores: cfg.Cores, Vnodes: cfg.Vnodes, Prepare: b.prepare})
+	b.cluster, err = proc.Start(ctx, proc.Config{Bin: cfg.Bin, Dir: cfg.Dir, Cores: cfg.Cores, Vnodes: cfg.Vnodes, Ports: true, Prepare: b.prepare})
 	if err != nil {
 		return nil, err
 	}
@@ -125,6 +125,14 @@ func (b *Bed) Names(roles ...cluster.Role) (names []string) {
 func (b *Bed) Addrs() (addrs []string) {
 	for _, spec := range b.Nodes() {
 		addrs = append(addrs, spec.Addr)
+	}
+	return addrs
+}
+
+// RedisAddrs returns the nodes' Redis ports, which no fault of the network affects.
+func (b *Bed) RedisAddrs() (addrs []string) {
+	for _, spec := range b.Nodes() {
+		addrs = append(addrs, spec.RedisAddr())
 	}
 	return addrs
 }

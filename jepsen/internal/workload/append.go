@@ -22,10 +22,15 @@ type appends struct {
 	keys     *window
 	elements atomic.Int64
 	finished bool
+
+	model listappend.Model
+	// transact and readAll fill in what the reads return. readAll is strict.
+	transact func(ctx context.Context, c *Client, ops []history.Op, strict bool) error
+	readAll  func(ctx context.Context, c *Client, ops []history.Op) error
 }
 
 func newAppend(origin time.Time) Workload {
-	return &appends{recorder: history.NewRecorder(origin), keys: newWindow(16, 24)}
+	return &appends{recorder: history.NewRecorder(origin), keys: newWindow(16, 24), model: listappend.RAMDUR, transact: appendByLibrary, readAll: readByLibrary}
 }
 
 func (a *appends) Step(ctx context.Context, c *Client) {
@@ -41,16 +46,13 @@ func (a *appends) Step(ctx context.Context, c *Client) {
 			ops[i] = history.Read(a.keys.pick(c, false))
 		}
 	}
-	var opts []client.TxOption
-	if c.oneIn(4) {
-		opts = append(opts, client.Strict())
+	strict := c.oneIn(4)
+	if strict {
 		a.recorder.InvokeStrict(c.Process, ops...)
 	} else {
 		a.recorder.Invoke(c.Process, ops...)
 	}
-	switch s := c.attempt(class, func() error {
-		return c.once(ctx, func(tx *client.Tx) error { return runSteps(ctx, c, tx, ops) }, opts...)
-	}); {
+	switch s := c.attempt(class, func() error { return a.transact(ctx, c, ops, strict) }); {
 	case s.ok():
 		a.recorder.OK(c.Process, ops...)
 	case s.failed():
@@ -60,7 +62,24 @@ func (a *appends) Step(ctx context.Context, c *Client) {
 	}
 }
 
-// runSteps fills in what the reads return.
+func appendByLibrary(ctx context.Context, c *Client, ops []history.Op, strict bool) error {
+	var opts []client.TxOption
+	if strict {
+		opts = append(opts, client.Strict())
+	}
+	return c.once(ctx, func(tx *client.Tx) error { return runSteps(ctx, c, tx, ops) }, opts...)
+}
+
+func readByLibrary(ctx context.Context, c *Client, ops []history.Op) error {
+	return c.DB.View(ctx, func(tx *client.Tx) error {
+		lists, err := getLists(tx, keyRange(appendPrefix, ops[0].Key, ops[0].Key+int64(len(ops))))
+		for i, list := range lists {
+			ops[i].List = list
+		}
+		return err
+	}, client.Strict())
+}
+
 func runSteps(ctx context.Context, c *Client, tx *client.Tx, ops []history.Op) error {
 	for i, op := range ops {
 		key := keyName(appendPrefix, op.Key)
@@ -81,21 +100,12 @@ func runSteps(ctx context.Context, c *Client, tx *client.Tx, ops []history.Op) e
 func (a *appends) Finish(ctx context.Context, c *Client) error {
 	const batch = 64
 	for first, count := int64(0), a.keys.count(); first < count; first += batch {
-		keys := keyRange(appendPrefix, first, min(first+batch, count))
-		ops := make([]history.Op, len(keys))
+		ops := make([]history.Op, min(batch, count-first))
 		for i := range ops {
 			ops[i] = history.Read(first + int64(i))
 		}
 		a.recorder.InvokeStrict(c.Process, ops...)
-		if err := Insist(ctx, func() error {
-			return c.DB.View(ctx, func(tx *client.Tx) error {
-				lists, err := getLists(tx, keys)
-				for i, list := range lists {
-					ops[i].List = list
-				}
-				return err
-			}, client.Strict())
-		}); err != nil {
+		if err := Insist(ctx, func() error { return a.readAll(ctx, c, ops) }); err != nil {
 			a.recorder.Fail(c.Process)
 			return err
 		}
@@ -107,7 +117,7 @@ func (a *appends) Finish(ctx context.Context, c *Client) error {
 
 func (a *appends) Check() verdict.Check {
 	h := a.recorder.History()
-	result := listappend.Check(h, listappend.RAMDUR)
+	result := listappend.Check(h, a.model)
 	check := verdict.Check{
 		Summary: fmt.Sprintf("%d transactions succeeded, %d failed, %d unknown; model %v", result.OK, result.Failed, result.Unknown, result.Model),
 		Counts:  result.Counts,

@@ -10,8 +10,7 @@ import (
 )
 
 const (
-	bankPrefix = "bank/"
-	accounts   = 8
+	accounts = 8
 	// opening is every account's first balance. A key holds the difference from
 	// it, so accounts are deleted and created again all the time.
 	opening = 10
@@ -30,9 +29,17 @@ type bankOp struct {
 
 func (op bankOp) String() string { return op.describe("read the balances %v", op.Balances) }
 
-type bank struct{ journal[bankOp] }
+type bank struct {
+	journal[bankOp]
+	prefix string
+	read   func(c *Client, tx *client.Tx, keys []string) ([][]int64, error)
+	// stale lets some audits choose any snapshot of the last second.
+	stale bool
+}
 
-func newBank(time.Time) Workload { return new(bank) }
+func newBank(time.Time) Workload {
+	return &bank{prefix: "bank/", read: func(_ *Client, tx *client.Tx, keys []string) ([][]int64, error) { return getLists(tx, keys) }}
+}
 
 func (b *bank) Step(ctx context.Context, c *Client) {
 	if c.Reader || c.oneIn(2) {
@@ -45,11 +52,11 @@ func (b *bank) Step(ctx context.Context, c *Client) {
 func (b *bank) transfer(ctx context.Context, c *Client) {
 	op := bankOp{Transfer: true, From: c.Rand.Int64N(accounts)}
 	op.To = (op.From + 1 + c.Rand.Int64N(accounts-1)) % accounts
-	from, to := keyName(bankPrefix, op.From), keyName(bankPrefix, op.To)
+	from, to := keyName(b.prefix, op.From), keyName(b.prefix, op.To)
 	wanted := 1 + c.Rand.Int64N(opening/2)
 	op.span = c.attempt(Update, func() error {
 		return c.DB.Update(ctx, func(tx *client.Tx) error {
-			held, err := getLists(tx, []string{from, to})
+			held, err := b.read(c, tx, []string{from, to})
 			if err != nil {
 				return err
 			}
@@ -66,10 +73,14 @@ func (b *bank) transfer(ctx context.Context, c *Client) {
 func (b *bank) audit(ctx context.Context, c *Client) {
 	var op bankOp
 	keysPerRead := []int{1, 3, accounts}[c.Rand.IntN(3)]
+	var opts []client.TxOption
+	if b.stale && c.oneIn(2) {
+		opts = append(opts, client.MaxStale(time.Second), client.NoSession())
+	}
 	op.span = c.attempt(Read, func() error {
 		return c.DB.View(ctx, func(tx *client.Tx) error {
-			for keys := range slices.Chunk(keyRange(bankPrefix, 0, accounts), keysPerRead) {
-				held, err := getLists(tx, keys)
+			for keys := range slices.Chunk(keyRange(b.prefix, 0, accounts), keysPerRead) {
+				held, err := b.read(c, tx, keys)
 				if err != nil {
 					return err
 				}
@@ -77,7 +88,7 @@ func (b *bank) audit(ctx context.Context, c *Client) {
 				c.dawdle(ctx)
 			}
 			return nil
-		})
+		}, opts...)
 	})
 	b.add(op)
 }
@@ -90,7 +101,7 @@ func balances(held [][]int64) (all []int64) {
 }
 
 func (b *bank) Finish(ctx context.Context, c *Client) error {
-	return c.readAll(ctx, bankPrefix, accounts, func(s span, _ int64, held [][]int64) {
+	return c.readAll(ctx, b.prefix, accounts, func(s span, _ int64, held [][]int64) {
 		b.add(bankOp{span: s, Balances: balances(held), Final: true})
 	})
 }

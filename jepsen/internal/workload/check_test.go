@@ -69,7 +69,7 @@ func TestBank(t *testing.T) {
 		return bankOp{span: s, Balances: append([]int64{first, second}, slices.Repeat([]int64{opening}, accounts-2)...), Final: s == atTheEnd}
 	}
 	history := func(ops ...bankOp) []bankOp { return append(ops, move(ok(1, 2), 3), audit(ok(3, 4), 7, 13)) }
-	judge(t, func(ops []bankOp) Workload { return &bank{journal[bankOp]{ops: ops}} }, []verdictCase[bankOp]{
+	judge(t, func(ops []bankOp) Workload { return &bank{journal: journal[bankOp]{ops: ops}} }, []verdictCase[bankOp]{
 		{"a transfer", "valid", history(audit(atTheEnd, 7, 13))},
 		{"unknown took effect", "valid", history(move(unknown(5, 6), 2), audit(atTheEnd, 5, 15))},
 		{"unknown did not", "valid", history(move(unknown(5, 6), 2), audit(atTheEnd, 7, 13))},

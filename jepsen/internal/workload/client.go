@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/ramdur/ramdur/client"
+	"github.com/ramdur/ramdur/internal/resp/resptest"
 	"github.com/ramdur/ramdur/jepsen/internal/history"
 )
 
@@ -24,6 +25,9 @@ type Client struct {
 	Reader bool
 	Rand   *rand.Rand
 	Meter  *Meter
+	// RedisAddrs returns the nodes' Redis ports, to one of which conn leads.
+	RedisAddrs func() []string
+	conn       *resptest.Client
 }
 
 // oneIn is true once in n calls, on average.

@@ -63,8 +63,13 @@ func (w *counters) increment(ctx context.Context, c *Client, key int64) counterO
 // read completes op, whose MaxStale and After say what opts promise.
 func (w *counters) read(ctx context.Context, c *Client, op counterOp, opts ...client.TxOption) counterOp {
 	op.span = c.attempt(Read, func() error {
-		return c.DB.View(ctx, func(tx *client.Tx) (err error) {
-			op.Value, err = getNumber(tx, keyName(w.prefix, op.Key))
+		return c.DB.View(ctx, func(tx *client.Tx) error {
+			read := getList
+			if c.oneIn(2) {
+				read = cachedList
+			}
+			list, err := read(tx, keyName(w.prefix, op.Key))
+			op.Value = number(list)
 			return err
 		}, opts...)
 	})
@@ -118,7 +123,7 @@ func newSession(time.Time) Workload {
 	return &sessions{counters: counters{prefix: "session/", count: 6}}
 }
 
-var staleBounds = []time.Duration{0, 5 * time.Millisecond, 100 * time.Millisecond, time.Second, time.Hour}
+var staleBounds = []time.Duration{0, 5 * time.Millisecond, 100 * time.Millisecond, 300 * time.Millisecond, time.Second, time.Hour}
 
 func (w *sessions) Step(ctx context.Context, c *Client) {
 	op := counterOp{Key: c.Rand.Int64N(w.count), MaxStale: defaultStale}

@@ -53,5 +53,9 @@ var Kinds = []Kind{
 	{"phantom", "scans that decide an insertion into the range scanned", 3, newPhantom},
 	{"expiry", "keys that must last for their TTL or renewal, and then go", 3, newExpiry},
 	{"watch", "numbered transactions, watched without a gap or repeat", 3, newWatch},
+	{"cacheable", "transfers and audits through nested, shared and scanning cacheable functions", 5, newCacheable},
+	{"relaxed", "updates that read under bounds on age, value and drift", 2, newRelaxed},
+	{"redis-append", "lists through the Redis protocol, checked as strictly serializable", 5, newRedisAppend},
+	{"redis-counter", "INCR and GET through the Redis protocol, checked as linearizable", 3, newRedisCounter},
 	{"ballast", "large values that overfill the caches of the fault tiny", 1, newBallast},
 }
