@@ -124,6 +124,9 @@ func TestStrangersGetLittleTimeAndRoom(t *testing.T) {
 			t.Errorf("a large command before AUTH gives %v, %v", replies, err)
 		}
 	}
+	if replies, err := dialRedis(t, s.trust, &node).Do(slices.Repeat([][]string{{"x"}}, 200)...); err == nil || !strings.Contains(fmt.Sprint(replies[:150]), "Too many commands") {
+		t.Errorf("many commands before AUTH give %v", err)
+	}
 	for _, conn := range silent {
 		must(t, conn.SetDeadline(time.Now().Add(testcluster.Patience)))
 		if _, err := io.Copy(io.Discard, conn); errors.Is(err, os.ErrDeadlineExceeded) {

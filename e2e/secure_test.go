@@ -198,11 +198,12 @@ func tryRedis(t *testing.T, c caller, node *proc.Spec, commands [][]string) {
 	must(t, err)
 	for i, command := range commands {
 		want := ""
-		if c.rights == security.None && command[0] == "exec" {
+		switch {
+		case c.rights == security.None && command[0] == "exec":
 			want = "EXECABORT"
-		} else if c.rights == security.None {
+		case c.rights == security.None:
 			want = "NOAUTH"
-		} else if c.rights == security.Read && slices.Contains(redisWrites, command[0]) {
+		case c.rights == security.Read && slices.Contains(redisWrites, command[0]):
 			want = "NOPERM"
 		}
 		if kind, _, _ := strings.Cut(replies[i].Text, " "); kind != want && (want != "" || kind == "NOAUTH" || kind == "NOPERM") {

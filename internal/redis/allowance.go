@@ -2,6 +2,8 @@ package redis
 
 import (
 	"context"
+	"errors"
+	"time"
 
 	"github.com/ramdur/ramdur/internal/units"
 )
@@ -13,6 +15,8 @@ const (
 	freeBytes   = 64 * units.KiB
 	mediumBytes = units.MiB
 )
+
+var errNoRoom = errors.New("other clients' large commands and replies leave no room")
 
 // slots has a token for each medium and each large slot in use.
 type slots [2]chan struct{}
@@ -37,11 +41,18 @@ func slotsFor(size int) int {
 	return 2
 }
 
-// cover waits until size bytes may be held.
-func (a *allowance) cover(ctx context.Context, size int) error {
+// cover waits, for patience at most, until size bytes may be held.
+func (a *allowance) cover(ctx context.Context, size int, patience time.Duration) error {
 	for ; a.held < slotsFor(size); a.held++ {
 		select {
 		case a.slots[a.held] <- struct{}{}:
+			continue
+		default:
+		}
+		select {
+		case a.slots[a.held] <- struct{}{}:
+		case <-time.After(patience):
+			return errNoRoom
 		case <-ctx.Done():
 			return ctx.Err()
 		}

@@ -14,6 +14,7 @@ import (
 	"github.com/ramdur/ramdur/internal/resp"
 	"github.com/ramdur/ramdur/internal/security"
 	"github.com/ramdur/ramdur/internal/units"
+	"github.com/ramdur/ramdur/internal/wire"
 )
 
 const (
@@ -23,6 +24,10 @@ const (
 	firstInputBytes = 2 * units.KiB
 	// maxRunSteps keeps a pipeline from becoming a transaction that is likely to conflict.
 	maxRunSteps = 1024
+
+	// A connection may send maxStrangerBytes before it authenticates, with each command
+	// charged for its reply too.
+	maxStrangerBytes, strangerCharge = 32 * units.KiB, 256
 
 	handshakeTimeout = 4 * time.Second
 	// farewell is how long a closing connection has to take its last replies.
@@ -53,16 +58,19 @@ type conn struct {
 	// filled says that the last read filled the buffer, and progressed that it ended a command.
 	filled, progressed bool
 	run                []step
-	reply              resp.Writer
-	output             output
-	txn                txn
-	request            request
+	// outage is why a run of this input failed. The rest of it must not overtake that run.
+	outage  error
+	reply   resp.Writer
+	output  output
+	txn     txn
+	request request
 
 	id int64
 	session
 	// checked is when the token last gave rights, and strangerUntil how long the
 	// connection may go on without any.
 	checked, strangerUntil time.Time
+	strangerBytes          int
 }
 
 // session is what RESET resets.
@@ -102,7 +110,7 @@ func (c *conn) serve() {
 	sent := make(chan struct{})
 	go func() {
 		defer close(sent)
-		if c.output.run(c.net, c.server.patience) != nil {
+		if c.output.run(c.net, c.server.patience.client) != nil {
 			c.abort()
 		}
 	}()
@@ -158,7 +166,7 @@ func (c *conn) receive() error {
 	}
 	held := max(size, have+c.multi.bytes()+c.watches.bytes())
 	c.allowance.shrink(held)
-	if err := c.allowance.cover(c.ctx, held); err != nil {
+	if err := c.allowance.cover(c.ctx, held, c.server.patience.client); err != nil {
 		return err
 	}
 	if size != cap(c.input) {
@@ -184,7 +192,7 @@ func (c *conn) setDue() error {
 	case c.allowance.held == 0:
 		due = time.Time{}
 	case due.IsZero() || c.progressed:
-		due = time.Now().Add(c.server.patience)
+		due = time.Now().Add(c.server.patience.client)
 	}
 	if c.progressed = false; !due.Equal(c.due) {
 		c.due = due
@@ -196,6 +204,7 @@ func (c *conn) setDue() error {
 // consume carries out every whole command in the input.
 func (c *conn) consume() (err error) {
 	c.recheck()
+	c.outage = nil
 	rest := c.input
 	for err == nil {
 		if c.parser.Limits = clientLimits; c.rights == security.None {
@@ -208,8 +217,13 @@ func (c *conn) consume() (err error) {
 		if rest = rest[size:]; size == 0 {
 			break
 		}
-		if len(args) > 0 {
-			err = c.take(args)
+		if c.rights == security.None {
+			if c.strangerBytes += size + strangerCharge; c.strangerBytes > maxStrangerBytes {
+				c.run, err = append(c.run, step{err: replyError("NOAUTH Too many commands without authentication.")}), errQuit
+			}
+		}
+		if len(args) > 0 && err == nil {
+			err = cmp.Or(c.take(args), c.ctx.Err())
 		}
 		if len(c.run) >= maxRunSteps {
 			c.finishRun()
@@ -219,7 +233,7 @@ func (c *conn) consume() (err error) {
 	c.flush()
 	c.parser.Release()
 	if len(rest) < len(c.input) {
-		c.input, c.progressed = c.input[:copy(c.input, rest)], c.multi == nil
+		c.input, c.progressed = c.input[:copy(c.input, rest)], c.multi == nil && c.watches.bytes() < freeBytes
 	}
 	return cmp.Or(err, c.ctx.Err())
 }
@@ -266,7 +280,11 @@ func (c *conn) execute(steps []step) {
 	if len(steps) == 0 {
 		return
 	}
-	switch err := c.executor.execute(c, steps); {
+	err := c.outage
+	if err == nil {
+		err = c.executor.execute(c, steps)
+	}
+	switch {
 	case len(steps) > 1 && (errors.Is(err, kv.ErrTooLarge) || errors.Is(err, errContended)):
 		c.execute(steps[:len(steps)/2])
 		c.execute(steps[len(steps)/2:])
@@ -274,10 +292,18 @@ func (c *conn) execute(steps []step) {
 		for i := range steps {
 			steps[i].fail(&c.reply, err)
 		}
+		if c.outage == nil && wire.CodeOf(err) != 0 {
+			c.outage = errors.New("an earlier command of the pipeline has failed")
+		}
 	}
 	if len(c.reply.Buf) >= freeBytes/2 {
 		c.flush()
 	}
 }
 
-func (c *conn) flush() { c.reply.Buf = c.output.send(c.ctx, c.reply.Buf) }
+func (c *conn) flush() {
+	var sent bool
+	if c.reply.Buf, sent = c.output.send(c.ctx, c.reply.Buf, c.server.patience.client); !sent {
+		c.cancel()
+	}
+}

@@ -1,6 +1,8 @@
 package redis
 
 import (
+	"bytes"
+	"context"
 	"errors"
 	"math/rand/v2"
 	"sync"
@@ -12,8 +14,8 @@ import (
 )
 
 const (
-	// outagePatience is how long a command waits for the cluster, from its arrival.
-	outagePatience = 10 * time.Second
+	// conflictPatience is how long a command is tried again after conflicts.
+	conflictPatience = 10 * time.Second
 	// expiryPatience is how long it waits for the delete of a key that is due.
 	expiryPatience = 300 * time.Millisecond
 	// readOnlyStale bounds how far behind a READONLY connection reads.
@@ -29,14 +31,15 @@ var (
 
 // executor runs transactions on one service.
 type executor struct {
-	node *service.Service
+	node     *service.Service
+	patience time.Duration // with an outage
 
 	mu    sync.Mutex
 	lanes map[string]*lane
 }
 
-func newExecutor(node *service.Service) *executor {
-	return &executor{node: node, lanes: map[string]*lane{}}
+func newExecutor(node *service.Service, patience time.Duration) *executor {
+	return &executor{node: node, patience: patience, lanes: map[string]*lane{}}
 }
 
 // request is a run that is being executed.
@@ -78,8 +81,19 @@ func (e *executor) transact(t *txn, runs []*request) error {
 	proven := first.reads && !first.writes
 	for conflicts, failures := 0, 0; ; {
 		err := e.attempt(t, runs, proven)
+		size, wantsRoom := errors.AsType[roomWanted](err)
 		switch {
+		case wantsRoom:
+			t.end()
+			c := first.conn
+			c.reply.Buf = bytes.Clone(c.reply.Buf[:first.mark])
+			if err := c.output.reserve(c.ctx, max(int(size), min(2*int(size), maxOutputBytes)), c.server.patience.client); err != nil {
+				return err
+			}
+			continue
 		case err != nil:
+		case t.outdated:
+			continue
 		case t.overdue && time.Since(first.began) < expiryPatience:
 			time.Sleep(5 * time.Millisecond)
 			continue
@@ -93,7 +107,7 @@ func (e *executor) transact(t *txn, runs []*request) error {
 		case err == nil, errors.Is(err, errAlone), errors.Is(err, kv.ErrTooLarge), wire.CodeOf(err) == wire.CodeUnknown:
 			return err
 		case errors.Is(err, errContended):
-			if conflicts++; conflicts >= splitAfter && divisible(t, runs) || time.Since(first.began) > outagePatience {
+			if conflicts++; conflicts >= splitAfter && divisible(t, runs) || time.Since(first.began) > conflictPatience {
 				return err
 			}
 			// The conflict has been applied here, so the first retry need not wait.
@@ -132,7 +146,7 @@ func (e *executor) attempt(t *txn, runs []*request, proven bool) (err error) {
 			return err
 		}
 	}
-	t.begin(e.node, snapshot, len(runs) > 1)
+	t.begin(e.node, snapshot)
 	for _, r := range runs {
 		r.call = call{txn: t, Writer: &r.conn.reply, conn: r.conn}
 		r.call.Buf = r.call.Buf[:r.mark]
@@ -150,8 +164,10 @@ func (e *executor) commit(t *txn, began time.Time) error {
 	if err != nil {
 		return err
 	}
+	ctx, cancel := context.WithTimeout(e.node.Context(), max(0, e.patience-time.Since(began))+time.Second+wire.Allowance(t.bytes))
+	defer cancel()
 	for failures := 0; ; failures++ {
-		verdict, err := e.node.Commit(e.node.Context(), built)
+		verdict, err := e.node.Commit(ctx, built)
 		switch code := wire.CodeOf(err); {
 		case err == nil && verdict.TookEffect():
 			return nil
@@ -161,15 +177,15 @@ func (e *executor) commit(t *txn, began time.Time) error {
 			return wire.Errorf(wire.CodeUnknown, "it was sent again too late for the cluster to remember")
 		case failures == 0 && (code == wire.CodeUnavailable || code == wire.CodeOverloaded):
 			return err
-		case !e.pause(began, failures):
-			return wire.Errorf(wire.CodeUnknown, "%v", err)
+		case ctx.Err() != nil || !e.pause(began, failures):
+			return wire.Errorf(wire.CodeUnknown, "no verdict came in time")
 		}
 	}
 }
 
 // pause backs off after a failure, and reports whether to try again.
 func (e *executor) pause(began time.Time, failures int) bool {
-	if time.Since(began) > outagePatience {
+	if time.Since(began) > e.patience {
 		return false
 	}
 	select {

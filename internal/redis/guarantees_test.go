@@ -127,8 +127,11 @@ func TestAWatchOutlastsTheHistory(t *testing.T) {
 
 func TestWithoutAMajority(t *testing.T) {
 	r := startRig(t, 2, 1, time.Hour)
+	r.connect("vnode1").want("set k 1", "+OK")
+	delete(r.servers, "vnode1")
+	r.patience = usualPatience
 	strict, relaxed, writer := r.connect("vnode1"), r.connect("vnode1"), r.connect("vnode1")
-	relaxed.want("set k 1; readonly; get k", "+OK +OK $1")
+	relaxed.want("readonly; get k", "+OK $1")
 	strict.want("get k", "$1")
 	leader, err := r.Leader(testcluster.Context(t))
 	must(t, err)

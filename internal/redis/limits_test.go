@@ -1,6 +1,7 @@
 package redis
 
 import (
+	"errors"
 	"fmt"
 	"slices"
 	"strings"
@@ -58,6 +59,9 @@ func TestTheConnectionLivesOnAfterAnError(t *testing.T) {
 	}
 	wantReplies(t, p.do([]string{"mset", "a", "1", "", "2"}, []string{"set", strings.Repeat("k", kv.MaxKeyBytes+1), "v"}), "-ERR key is empty… -ERR key is 4097 bytes; the limit is 4 KiB")
 	p.want("setrange a 4194304 x; setrange a 9223372036854775807 x; set a v ex 4000000000; dbsize", "-ERR value is … -ERR value is … -ERR invalid expire time…100 years :0")
+	wantReplies(t, p.do(append([][]string{{"watch", "a", ""}}, script("multi; set a 1; exec")...)...), "-ERR key is empty… +OK +QUEUED *nil")
+	replies := p.do(slices.Concat(script("multi"), slices.Repeat(script("command docs"), 15_000), script("exec"))...)
+	wantReplies(t, replies[len(replies)-1:], "-ERR the reply is too large…")
 	p.want("multi; set a 1; hello 3; exec; get a", "+OK +QUEUED -ERR Command not allowed… -EXECABORT … $nil")
 }
 
@@ -90,7 +94,7 @@ func TestStalledClientsAreDisconnected(t *testing.T) {
 	r := startRig(t, 1, 0, time.Hour)
 	r.connect("core1").do([]string{"set", "k", strings.Repeat("v", units.MiB)})
 	delete(r.servers, "core1")
-	r.patience = 500 * time.Millisecond
+	r.patience.client = 500 * time.Millisecond
 	idle := r.connect("core1")
 	for _, input := range []string{strings.Repeat("get k\r\n", 5000), "*1\r\n$4000000\r\n" + strings.Repeat("x", 2_000_000)} {
 		_, err := r.connect("core1").Write([]byte(input))
@@ -123,5 +127,26 @@ func TestCursorsAreBounded(t *testing.T) {
 	}
 	if _, known := cs.find(fast); !known || len(cs.places)*len(key) > maxCursorBytes {
 		t.Fatalf("%d cursors are kept; the newest: %t", len(cs.places), known)
+	}
+}
+
+func TestWaitingForRoomHoldsUpNoOtherWriter(t *testing.T) {
+	r := startRig(t, 1, 0, time.Hour)
+	p, waiter := r.connect("core1"), r.connect("core1")
+	p.do([]string{"set", "big", strings.Repeat("v", 2*units.MiB)})
+	r.wantIdle("core1")
+	slots := r.servers["core1"].outputs
+	for range cap(slots[1]) {
+		slots[1] <- struct{}{}
+	}
+	_, err := waiter.Write(resptest.Encode(script("incr n; get big")...))
+	must(t, err)
+	testcluster.Eventually(t, func() error { return map[int]error{0: errors.New("it is not waiting yet")}[len(slots[0])] })
+	p.want("incr n", ":1")
+	<-slots[1]
+	for _, want := range []string{":2", "$vvv…"} {
+		reply, err := waiter.Receive()
+		must(t, err)
+		wantReplies(t, []resptest.Reply{reply}, want)
 	}
 }

@@ -57,7 +57,7 @@ func (b *block) do(c *call) {
 		return
 	}
 	c.Array(len(b.steps))
-	for i := 0; i < len(b.steps) && c.failed == nil; i++ {
+	for i := 0; i < len(b.steps) && c.room(0); i++ {
 		b.steps[i].do(c)
 	}
 }

@@ -27,34 +27,40 @@ type output struct {
 	ended bool
 }
 
-// reserve waits until a reply of size bytes may be built.
-func (o *output) reserve(ctx context.Context, size int) error {
+// reserve waits until a reply of size bytes may be built. Without patience it does not wait.
+func (o *output) reserve(ctx context.Context, size int, patience time.Duration) error {
 	o.mu.Lock()
 	for !o.ended && o.unsent() > 0 && o.unsent()+size > maxOutputBytes {
+		if patience == 0 {
+			o.mu.Unlock()
+			return errNoRoom
+		}
 		o.changed.Wait()
 	}
 	o.building, size = true, size+o.unsent()
 	o.mu.Unlock()
-	return o.allowance.cover(ctx, size)
+	return o.allowance.cover(ctx, size, patience)
 }
 
 func (o *output) unsent() int { return len(o.queued) + o.sending }
 
-// send queues replies, and returns an empty buffer to use in place of theirs.
-func (o *output) send(ctx context.Context, replies []byte) (next []byte) {
-	err := o.reserve(ctx, len(replies))
+// send queues replies, and returns an empty buffer to use in place of theirs. Once
+// some are not sent, none are.
+func (o *output) send(ctx context.Context, replies []byte, patience time.Duration) (next []byte, sent bool) {
+	sent = true
+	err := o.reserve(ctx, len(replies), patience)
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	switch o.building = false; {
 	case err != nil || o.ended:
-		o.ended = true
+		o.ended, sent = true, false
 	case len(o.queued) == 0:
 		o.queued, replies = replies, o.queued
 	default:
 		o.queued = append(o.queued, replies...)
 	}
 	o.changed.Broadcast()
-	return reuse(replies)
+	return reuse(replies), sent
 }
 
 func reuse(buf []byte) []byte {
@@ -93,13 +99,13 @@ func (o *output) run(to net.Conn, patience time.Duration) (err error) {
 		if len(buf) == 0 {
 			break
 		}
-		for rest, n := buf, 0; len(rest) > 0 && err == nil; rest = rest[n:] {
+		for rest := buf; len(rest) > 0 && err == nil; rest = rest[min(len(rest), mediumBytes):] {
 			// Moving a deadline costs more than reading the clock.
 			if now := time.Now(); deadline.Sub(now) < patience {
 				deadline = now.Add(patience + patience/4)
 				_ = to.SetWriteDeadline(deadline) // if it fails, so does the write
 			}
-			n, err = to.Write(rest[:min(len(rest), mediumBytes)])
+			_, err = to.Write(rest[:min(len(rest), mediumBytes)])
 		}
 	}
 	return err

@@ -26,14 +26,24 @@ const (
 	maxStrangers = 1024
 )
 
+type patience struct {
+	// client is how long one may stall, or take to authenticate.
+	client time.Duration
+	// outage is how long a command is tried again while the cluster fails it. A commit
+	// gets a second more. That is less than the 5 seconds after which common clients
+	// send a command again.
+	outage time.Duration
+}
+
+var usualPatience = patience{client: 30 * time.Second, outage: 3 * time.Second}
+
 // Server is a node's Redis port.
 type Server struct {
-	listener net.Listener
-	service  func() *service.Service
-	gate     *security.Gate
-	started  time.Time
-	// patience is how long a client may stall, or take to authenticate.
-	patience        time.Duration
+	listener        net.Listener
+	service         func() *service.Service
+	gate            *security.Gate
+	started         time.Time
+	patience        patience
 	inputs, outputs *slots
 	cursors         *cursors
 
@@ -51,10 +61,10 @@ type Server struct {
 // Serve serves until Close, with TLS if the gate has it. current returns the node's
 // service; connections end with the one that they began with.
 func Serve(listener net.Listener, current func() *service.Service, gate *security.Gate) *Server {
-	return serve(listener, current, gate, 30*time.Second)
+	return serve(listener, current, gate, usualPatience)
 }
 
-func serve(listener net.Listener, current func() *service.Service, gate *security.Gate, patience time.Duration) *Server {
+func serve(listener net.Listener, current func() *service.Service, gate *security.Gate, patience patience) *Server {
 	buffers := current().BufferBytes()
 	s := &Server{
 		listener: listener, service: current, gate: gate, started: time.Now(), patience: patience,
@@ -79,7 +89,7 @@ func (s *Server) adopt(socket net.Conn) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if node := s.service(); s.executor == nil || s.executor.node != node {
-		s.executor = newExecutor(node)
+		s.executor = newExecutor(node, s.patience.outage)
 	}
 	if s.conns >= maxConns {
 		if s.gate == nil {
@@ -127,5 +137,13 @@ func (s *Server) connected() int {
 func (s *Server) Close() {
 	_ = s.listener.Close() // fails only if it is closed already
 	s.cancel()
-	s.wg.Wait()
+	ended := make(chan struct{})
+	go func() {
+		s.wg.Wait()
+		close(ended)
+	}()
+	select {
+	case <-ended:
+	case <-time.After(3 * farewell): // a read of a disk that has failed never returns
+	}
 }

@@ -26,7 +26,7 @@ func (c *conn) logIn(token string) {
 		c.multi.spoil()
 	}
 	if c.rights == security.None && (before != security.None || c.strangerUntil.IsZero()) {
-		c.strangerUntil = c.checked.Add(c.server.patience)
+		c.strangerUntil = c.checked.Add(c.server.patience.client)
 	}
 }
 
@@ -44,6 +44,7 @@ func (c *conn) authenticate(user, token []byte) error {
 	}
 	c.logIn(string(token))
 	c.server.recognise(c)
+	c.strangerBytes = 0
 	c.readOnly = c.readOnly || is(user, "readonly")
 	return nil
 }

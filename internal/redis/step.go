@@ -54,6 +54,8 @@ type call struct {
 	// args are those after the command's name.
 	name string
 	args [][]byte
+	// made is the size of the values that its run has made for writing.
+	made int
 }
 
 func (s *step) do(c *call) {
@@ -137,20 +139,31 @@ func (c *call) flag(yes bool) error {
 	return c.count(0)
 }
 
-// value writes a stored value, once there is room for it.
+// value writes a stored value, if there is room for it.
 func (c *call) value(value []byte) error {
-	if size := len(c.Buf) + len(value); size > freeBytes && c.failed == nil {
+	if c.room(len(value)) {
+		c.Bulk(value)
+	}
+	return nil
+}
+
+// room reports whether the reply and the writes may grow by some bytes. If not, the attempt
+// fails: it must not wait while it holds values, or holds up a lane.
+func (c *call) room(more int) bool {
+	if size := len(c.Buf) + c.made + more; size > freeBytes && c.failed == nil {
 		switch {
 		case c.shared:
 			c.failed = errAlone
 		case size > maxOutputBytes:
 			c.failed = fmt.Errorf("the reply is %w; the limit is %v", kv.ErrTooLarge, units.Bytes(maxOutputBytes))
-		default:
-			c.failed = c.conn.output.reserve(c.conn.ctx, size)
+		case c.conn.output.reserve(c.conn.ctx, size, 0) != nil:
+			c.failed = roomWanted(size)
 		}
 	}
-	if c.failed == nil {
-		c.Bulk(value)
-	}
-	return nil
+	return c.failed == nil
 }
+
+// roomWanted is the failure of an attempt that needs room for so many bytes.
+type roomWanted int
+
+func (roomWanted) Error() string { return errNoRoom.Error() }

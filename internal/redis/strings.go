@@ -214,6 +214,9 @@ func (c *call) overwrite(old kv.Write, offset int64, part []byte) error {
 	if err := kv.CheckValue(size); err != nil {
 		return err
 	}
+	if c.made += size - len(c.writes[string(old.Key)].Value); !c.room(0) {
+		return nil
+	}
 	value := make([]byte, size)
 	copy(value, old.Value)
 	copy(value[offset:], part)

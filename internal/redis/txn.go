@@ -18,7 +18,7 @@ type txn struct {
 	node     *service.Service
 	snapshot kv.Version
 	now      kv.Time
-	// shared says that it carries the runs of several connections.
+	// shared says that it is a lane's.
 	shared bool
 
 	reads  []uint64
@@ -27,19 +27,21 @@ type txn struct {
 	bytes  int
 	// overdue says that it read a key whose delete is on its way.
 	overdue bool
-	failed  error
+	// outdated says that it has learnt of a write that may be after its snapshot.
+	outdated bool
+	failed   error
 
 	key  [1][]byte
 	item [1]kv.Item
 }
 
-func (t *txn) begin(node *service.Service, snapshot kv.Version, shared bool) {
-	*t = txn{node: node, snapshot: snapshot, now: kv.Time(time.Now().UnixNano()), shared: shared, reads: t.reads[:0]}
+func (t *txn) begin(node *service.Service, snapshot kv.Version) {
+	*t = txn{node: node, snapshot: snapshot, now: kv.Time(time.Now().UnixNano()), shared: t.shared, reads: t.reads[:0]}
 }
 
 // end lets go of the values, and of what a large transaction grew.
 func (t *txn) end() {
-	if *t = (txn{reads: t.reads}); cap(t.reads) > maxRunSteps {
+	if *t = (txn{shared: t.shared, reads: t.reads}); cap(t.reads) > maxRunSteps {
 		t.reads = nil
 	}
 }

@@ -2,6 +2,7 @@ package redis
 
 import (
 	"bytes"
+	"cmp"
 	"fmt"
 	"sync"
 	"time"
@@ -22,9 +23,10 @@ type watches struct {
 
 	mu sync.Mutex
 	// since has, for each key, a version up to which it is unchanged.
-	since   map[string]kv.Version
-	touched bool
-	renewal *time.Timer // nil once they have ended
+	since map[string]kv.Version
+	// reported says that an attempt has begun since touched was set.
+	touched, reported bool
+	renewal           *time.Timer // nil once they have ended
 }
 
 // bytes takes nil for no watches.
@@ -39,9 +41,6 @@ func watch(c *conn, cmd *command, args [][]byte) error {
 	if c.multi != nil {
 		return replyError("ERR WATCH inside MULTI is not allowed")
 	}
-	if err := cmd.checkKeys(args); err != nil {
-		return err
-	}
 	// A write that was acknowledged before the WATCH must not count as a change.
 	node, began := c.executor.node, time.Now()
 	version, err := node.Fresh(c.arrived, 0)
@@ -49,15 +48,15 @@ func watch(c *conn, cmd *command, args [][]byte) error {
 		version, err = node.Fresh(c.arrived, 0)
 	}
 	if c.watches == nil {
-		c.watches = &watches{node: node, first: bytes.Clone(args[1]), since: map[string]kv.Version{}}
+		c.watches = &watches{node: node, first: bytes.Clone(args[1][:min(len(args[1]), kv.MaxKeyBytes)]), since: map[string]kv.Version{}}
 	}
-	if err = c.watches.add(args[1:], version, err); err == nil {
+	if err = c.watches.add(args[1:], version, cmp.Or(cmd.checkKeys(args), err)); err == nil {
 		c.reply.Status("OK")
 	}
 	return err
 }
 
-// add takes the error, if any, of finding version. After an error EXEC does not go ahead,
+// add takes the error, if any, of the command so far. After an error EXEC does not go ahead,
 // for a pipeline may already have sent it.
 func (w *watches) add(keys [][]byte, version kv.Version, err error) error {
 	w.mu.Lock()
@@ -109,6 +108,7 @@ func (w *watches) changed(t *txn) bool {
 		}
 		w.touched = w.touched || t.item[0].From > w.since[string(key)]
 	}
+	t.outdated, w.reported = t.outdated || w.touched && !w.reported, w.touched
 	for key := range w.since {
 		if _, written := t.writes[key]; written || w.touched {
 			return true

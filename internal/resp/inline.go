@@ -15,6 +15,7 @@ const (
 // inline reads a command as it is typed: words on a line, with quotes.
 func (p *Parser) inline(input []byte) (args [][]byte, size int, err error) {
 	limit := min(maxInlineBytes, p.Limits.Bytes)
+	p.at = min(p.at, limit) // the limits may have shrunk since the last call
 	end := bytes.IndexByte(input[p.at:min(len(input), limit)], '\n')
 	if end < 0 && len(input) >= limit {
 		return nil, 0, errInlineLimit

@@ -92,3 +92,14 @@ func TestAnErrorStaysOnItsLine(t *testing.T) {
 		t.Errorf("got %q", w.Buf)
 	}
 }
+
+func TestLimitsMayShrinkWithinACommand(t *testing.T) {
+	for _, input := range []string{strings.Repeat("a", 100), "*2\r\n$60\r\n" + strings.Repeat("a", 60) + "\r\n$9\r\n"} {
+		p := Parser{Limits: small}
+		_, _, before := p.Parse([]byte(input))
+		p.Limits.Bytes = 16
+		if _, _, err := p.Parse([]byte(input)); before != nil || err == nil {
+			t.Errorf("%q gives %v, and then %v", input, before, err)
+		}
+	}
+}

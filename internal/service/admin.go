@@ -62,9 +62,12 @@ func (s *Service) Describe() wire.NodeStatus {
 	leader, _ := applied.Config.Members.ByID(s.log.Leadership().Leader)
 	status.State, status.Leader = wire.StateReady, leader.Name
 	status.Commits, status.Aborts = s.commits.counts()
-	s.cfg.Backend.Describe(&status)
+	stopped := s.whileOpen(func() error {
+		s.cfg.Backend.Describe(&status)
+		return nil
+	})
 	switch {
-	case s.draining.Load():
+	case stopped != nil || s.draining.Load():
 		status.State = wire.StateDraining
 	case !s.InTouch():
 		status.State = wire.StateStale

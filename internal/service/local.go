@@ -48,7 +48,7 @@ func (s *Service) Read(snapshot kv.Version, keys [][]byte, items []kv.Item) (n i
 		ctx, cancel := context.WithTimeout(s.ctx, readTimeout)
 		defer cancel()
 		clear(items)
-		if err := s.cfg.Backend.Read(ctx, snapshot, keys, items); err != nil {
+		if err := s.whileOpen(func() error { return s.cfg.Backend.Read(ctx, snapshot, keys, items) }); err != nil {
 			return 0, err
 		}
 	}
@@ -64,11 +64,25 @@ func (s *Service) Read(snapshot kv.Version, keys [][]byte, items []kv.Item) (n i
 }
 
 // Scan returns a page of a range.
-func (s *Service) Scan(snapshot kv.Version, scan *kv.Scan) (kv.Page, error) {
+func (s *Service) Scan(snapshot kv.Version, scan *kv.Scan) (page kv.Page, err error) {
 	defer s.timeSlowRead(s.freshness.now())
 	ctx, cancel := context.WithTimeout(s.ctx, readTimeout)
 	defer cancel()
-	return s.cfg.Backend.Scan(ctx, snapshot, scan)
+	err = s.whileOpen(func() (err error) {
+		page, err = s.cfg.Backend.Scan(ctx, snapshot, scan)
+		return err
+	})
+	return page, err
+}
+
+// whileOpen keeps the backend from being closed under use. A front end outlives the node.
+func (s *Service) whileOpen(use func() error) error {
+	s.closing.RLock()
+	defer s.closing.RUnlock()
+	if s.ctx.Err() != nil {
+		return wire.Errorf(wire.CodeUnavailable, "%s has stopped", s.name)
+	}
+	return use()
 }
 
 // WrittenSince reports whether a key has been written after a version. If not, it

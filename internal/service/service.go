@@ -74,6 +74,7 @@ type Service struct {
 	results   *results
 	tasks     transport.Budget
 	draining  atomic.Bool
+	closing   sync.RWMutex // see whileOpen
 	metrics   *metrics.Node
 	term      atomic.Uint64 // the last in which a leader was known
 	wg        sync.WaitGroup
@@ -175,7 +176,12 @@ func (s *Service) Drain() {
 }
 
 // Wait returns once the service has stopped, after its server has.
-func (s *Service) Wait() { s.wg.Wait() }
+func (s *Service) Wait() {
+	s.wg.Wait()
+	s.closing.Lock()
+	defer s.closing.Unlock()
+	s.draining.Store(true)
+}
 
 func signal(wake chan struct{}) {
 	select {

@@ -79,7 +79,8 @@ func (s *directSocket) Read(p []byte) (int, error) {
 }
 
 func (s *directSocket) Write(p []byte) (written int, err error) {
-	for n := 0; written < len(p) && err == nil; written += n {
+	var n int
+	for ; written < len(p) && err == nil; written += n {
 		n, err = s.out.run(s.raw.Write, "write", p[written:])
 	}
 	return written, err

@@ -95,7 +95,11 @@ func (s *Server) guard(needed security.Rights, next http.Handler) http.Handler {
 		if scheme, rest, _ := strings.Cut(r.Header.Get("Authorization"), " "); !basic && strings.EqualFold(scheme, "Bearer") {
 			token = rest
 		}
-		switch rights := s.gate.Authenticate(token); {
+		rights := s.gate.Authenticate(token)
+		if rights == security.None {
+			header.Set("Connection", "close") // so that strangers cannot keep them all
+		}
+		switch {
 		case s.local && needed > security.None && !isLocal(r.Host):
 			// A web page could point a name of its own at loopback, and read what is here.
 			http.Error(w, "without TLS, a loopback port answers only to localhost or an IP address", http.StatusMisdirectedRequest)
@@ -103,7 +107,6 @@ func (s *Server) guard(needed security.Rights, next http.Handler) http.Handler {
 			next.ServeHTTP(w, r)
 		case rights == security.None:
 			header.Set("WWW-Authenticate", `Basic realm="RAM-DUR: any user, and a token as the password"`)
-			header.Set("Connection", "close")
 			http.Error(w, "this needs a valid token", http.StatusUnauthorized)
 		default:
 			http.Error(w, fmt.Sprintf("this needs %v rights, and the token has %v rights", needed, rights), http.StatusForbidden)

@@ -25,6 +25,8 @@ type Reply struct {
 // String writes the reply on one line, as in *[+OK $value :3 $nil].
 func (r Reply) String() string {
 	switch {
+	case r.Kind == 0:
+		return ""
 	case r.Null:
 		return string(r.Kind) + "nil"
 	case r.Items != nil:
@@ -69,7 +71,7 @@ func (c *Client) Receive() (r Reply, err error) {
 		return r, err
 	}
 	r.Kind, r.Text = line[0], strings.TrimSuffix(line[1:], "\r\n")
-	if r.Null = r.Kind == '_'; !strings.Contains("$=*%~", line[:1]) {
+	if r.Null = r.Kind == '_'; !strings.ContainsAny(line[:1], "$=*%~") {
 		return r, nil
 	}
 	n, err := strconv.Atoi(r.Text)

@@ -1,0 +1,62 @@
+// Package crowd lets the callers of one round come back before the next begins.
+//
+// Where a round has a large fixed cost and its callers call again at once, starting each
+// as early as possible splits them into halves that take turns, and pay twice. A few
+// callers never wait, and many wait no longer than the last round took.
+package crowd
+
+import (
+	"sync/atomic"
+	"time"
+)
+
+const (
+	leastSize = 4
+	maxWait   = 2 * time.Millisecond
+)
+
+// Crowd counts the callers of a series of rounds. Arrive is safe for concurrent use,
+// and the rest is for the goroutine that runs the rounds.
+type Crowd struct {
+	arrived, expected atomic.Int64
+	gathered          chan struct{}
+
+	served int64
+	began  time.Time
+}
+
+// New returns a crowd of nobody.
+func New() *Crowd { return &Crowd{gathered: make(chan struct{}, 1)} }
+
+// Arrive notes a caller for the next round.
+func (c *Crowd) Arrive() {
+	if c.arrived.Add(1) == c.expected.Load() {
+		select {
+		case c.gathered <- struct{}{}:
+		default:
+		}
+	}
+}
+
+// Begin starts a round for those who have arrived.
+func (c *Crowd) Begin() { c.served, c.began = c.arrived.Swap(0), time.Now() }
+
+// End calls release to answer the round's callers, and then waits for them to come back.
+func (c *Crowd) End(release func()) {
+	size := c.served + c.arrived.Load()
+	if size < leastSize {
+		release()
+		return
+	}
+	if len(c.gathered) > 0 {
+		<-c.gathered
+	}
+	c.expected.Store(size)
+	defer c.expected.Store(0)
+	if release(); c.arrived.Load() < size {
+		select {
+		case <-c.gathered:
+		case <-time.After(min(time.Since(c.began), maxWait)):
+		}
+	}
+}

@@ -1,0 +1,37 @@
+package crowd
+
+import (
+	"testing"
+	"testing/synctest"
+	"time"
+)
+
+func TestHowLongARoundWaits(t *testing.T) {
+	const away = 100 * time.Microsecond
+	for name, tc := range map[string]struct {
+		callers, returning int
+		round, want        time.Duration
+	}{
+		"a few callers":      {leastSize - 1, leastSize - 1, time.Millisecond, 0},
+		"all come back":      {10, 10, time.Millisecond, away},
+		"one stays away":     {10, 9, time.Millisecond, time.Millisecond},
+		"after a slow round": {10, 9, time.Second, maxWait},
+	} {
+		synctest.Test(t, func(t *testing.T) {
+			c := New()
+			arrive := func(n int) {
+				for range n {
+					c.Arrive()
+				}
+			}
+			arrive(tc.callers)
+			c.Begin()
+			time.Sleep(tc.round)
+			ended := time.Now()
+			c.End(func() { time.AfterFunc(away, func() { arrive(tc.returning) }) })
+			if got := time.Since(ended); got != tc.want {
+				t.Errorf("%s: it waited %v, not %v", name, got, tc.want)
+			}
+		})
+	}
+}
