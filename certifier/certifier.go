@@ -162,16 +162,18 @@ func (c *Certifier) after(version kv.Version) []*segment {
 // add appends a commit. Where a segment ends depends only on the records since
 // its start, so a window reloaded from its records has the same segments.
 func (c *Certifier) add(rec *record) {
-	var open *segment
+	var open, full *segment
 	if n := len(c.segments); n > 0 {
 		open = c.segments[n-1]
 		if open.bytes >= c.maxBytes/segmentsByBytes || rec.time > open.firstTime.Add(c.maxAge/segmentsByAge) {
-			open.seal()
+			if open.seal(); open.bytes >= c.maxBytes/segmentsByBytes && open.bytes < 2*c.maxBytes/segmentsByBytes {
+				full = open
+			}
 			open = nil
 		}
 	}
 	if open == nil {
-		open = newSegment(rec)
+		open = newSegment(rec, full)
 		c.segments = append(c.segments, open)
 	}
 	c.bytes += open.add(rec, c.writer)

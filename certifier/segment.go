@@ -41,8 +41,17 @@ type segment struct {
 	sorted    bool
 }
 
-func newSegment(first *record) *segment {
-	return &segment{first: first.version, firstTime: first.time, ids: map[kv.TxnID]uint32{}, written: map[uint64]uint32{}}
+// newSegment makes room for as much as like has, if that is not nil.
+// Growing to that size would cost more than the commits themselves.
+func newSegment(first *record, like *segment) *segment {
+	if like == nil {
+		like = new(segment)
+	}
+	return &segment{
+		first: first.version, firstTime: first.time,
+		records: make([]byte, 0, len(like.records)), offsets: make([]uint32, 0, len(like.offsets)), keys: make([]span, 0, len(like.keys)),
+		ids: make(map[kv.TxnID]uint32, len(like.ids)), written: make(map[uint64]uint32, len(like.written)),
+	}
 }
 
 func (s *segment) last() kv.Version { return s.first + kv.Version(len(s.offsets)) - 1 }

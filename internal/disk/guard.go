@@ -125,7 +125,8 @@ func (g *Guard) readable(name string, f vfs.File, err error) (vfs.File, error) {
 // Create implements vfs.FS.
 func (g *Guard) Create(name string, category vfs.DiskWriteCategory) (vfs.File, error) {
 	g.orderMarker(name)
-	return g.writable(name, func() (vfs.File, error) { return g.FS.Create(name, category) })
+	f, err := g.writable(name, func() (vfs.File, error) { return g.FS.Create(name, category) })
+	return buffered(name, f), err
 }
 
 // orderMarker syncs the directory before one of Pebble's markers comes or goes.

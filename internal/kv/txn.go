@@ -3,6 +3,7 @@ package kv
 import (
 	"bytes"
 	"math"
+	"slices"
 	"time"
 
 	"github.com/ramdur/ramdur/internal/codec"
@@ -110,10 +111,10 @@ func (t *Txn) Decode(r *codec.Reader) {
 	for n := keyCount(r); n > 0 && r.Err() == nil; n-- {
 		t.Reads = append(t.Reads, r.Uint())
 	}
-	t.Writes = t.Writes[:0]
 	var size int
 	var previous []byte
-	for n := keyCount(r); n > 0 && r.Err() == nil; n-- {
+	n := keyCount(r)
+	for t.Writes = slices.Grow(t.Writes[:0], min(n, trustedCount)); n > 0 && r.Err() == nil; n-- {
 		var w Write
 		refuseExtra(r, w.Read(r))
 		if bytes.Compare(previous, w.Key) >= 0 {
@@ -146,6 +147,9 @@ func (t *Txn) Decode(r *codec.Reader) {
 		r.Failf("a transaction without writes")
 	}
 }
+
+// trustedCount is the most writes for which room is made before they have been read.
+const trustedCount = 4096
 
 func keyCount(r *codec.Reader) int {
 	n := r.Array(math.MaxInt)
