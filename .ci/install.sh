@@ -20,8 +20,13 @@ go install "github.com/ramdur/ramdur/cmd/...@$commit"
 
 # The program is the README's own example.
 go mod init example.com/app
-# shellcheck disable=SC2016 # the backquotes are Markdown's
-sed -n '/^```go$/,/^```$/{/^```$/q;/^```/!p;}' "$repo/README.md" >main.go
+{
+	printf '%s\n' 'package main' 'import ("context"; "errors"; "github.com/ramdur/ramdur/client")' \
+		'func main() { if err := run(context.Background()); err != nil { panic(err) } }' 'func run(ctx context.Context) error {'
+	# shellcheck disable=SC2016 # the backquotes are Markdown's
+	sed -n '/^```go$/,/^```$/{/^```$/q;/^```/!p;}' "$repo/README.md"
+	echo '}'
+} >main.go
 go get "github.com/ramdur/ramdur/client@$commit"
 
 "$GOBIN/coreserver" --data-dir "$scratch/data" --listen 127.0.0.1:0 2>"$scratch/core.log" &
