@@ -43,15 +43,15 @@ func run(ctx context.Context) (err error) {
 	pflag.Uint64Var(&cfg.Seed, "seed", 1, "the seed of the workloads")
 	dir := pflag.String("dir", "", "keep the systems' files under this directory (default: the temporary one)")
 	plots := pflag.String("paper", "", "repeat the paper's experiments instead, and write their plots to this `directory`")
-	quota := pflag.Float64("quota", 0.1, "with --paper: each vnode's share of a CPU in the scaling experiments; 0 is no limit")
+	quota := pflag.Float64("quota", 0.05, "with --paper: each vnode's share of a CPU in the scaling experiments; 0 is no limit")
 	pflag.Parse()
 	switch {
 	case pflag.NArg() > 0:
 		return fmt.Errorf("%q is not a flag; see --help", pflag.Arg(0))
 	case min(cfg.Rounds, cfg.Keys, cfg.MemoryKeys) < 1 || max(cfg.Keys, cfg.MemoryKeys) > 10_000_000 || cfg.Duration <= 0:
 		return errors.New("--rounds and --duration must be more than zero, and the numbers of keys from 1 to 10 million")
-	case *quota != 0 && !(*quota >= 0.1):
-		return errors.New("--quota must be 0, or at least 0.1")
+	case *quota != 0 && !(*quota >= 0.05):
+		return errors.New("--quota must be 0, or at least 0.05")
 	case cfg.Quick && !pflag.CommandLine.Changed("duration"):
 		cfg.Duration = 3 * time.Second
 	}

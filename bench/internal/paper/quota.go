@@ -9,7 +9,7 @@ import (
 )
 
 // quotaPeriod is short, so that a throttled node is not away for long.
-const quotaPeriod = 10 * time.Millisecond
+const quotaPeriod = 20 * time.Millisecond
 
 // quotas gives processes that this run has started a control group each.
 type quotas struct {
