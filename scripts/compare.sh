@@ -7,4 +7,5 @@ bin=$root/bin/compare
 
 go -C "$root" build -o "$bin/" ./cmd/coreserver ./cmd/vnode
 go -C "$root/bench" build -o "$bin/" ./cmd/...
+go -C "$root/bench" build -o "$bin/etcd" go.etcd.io/etcd/server/v3
 exec "$bin/compare" "$@"

@@ -46,8 +46,13 @@ func TestGoRedis(t *testing.T) {
 		}
 	}
 	var got []string
-	for it := c.Scan(ctx, 0, "", 1).Iterator(); it.Next(ctx); {
-		got = append(got, it.Val(), c.Get(ctx, it.Val()).Val())
+	for cursor, first := uint64(0), true; first || cursor != 0; first = false {
+		keys, next, err := c.Scan(ctx, cursor, "", 1).Result()
+		must(t, err)
+		for _, key := range keys {
+			got = append(got, key, c.Get(ctx, key).Val())
+		}
+		cursor = next
 	}
 	if err := c.Get(ctx, "c").Err(); !errors.Is(err, goredis.Nil) || !slices.Equal(got, []string{"a", "91", "b", "10"}) || c.Command(ctx).Val()["get"].Arity != 2 {
 		t.Errorf("the store holds %v; a missing key gives %v", got, err)
