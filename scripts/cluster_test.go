@@ -266,12 +266,9 @@ func failedUp(t *testing.T, r *rig) {
 
 func TestClusterBuildFailure(t *testing.T) {
 	r := newRig(t, t.TempDir())
-	script, err := os.ReadFile(r.script)
-	testcluster.Must(t, err)
 	checkout := filepath.Join(r.cwd, "broken checkout")
 	r.script = filepath.Join(checkout, "scripts", "cluster.sh")
-	testcluster.Must(t, os.MkdirAll(filepath.Dir(r.script), 0o755))
-	testcluster.Must(t, os.WriteFile(r.script, script, 0o700))
+	testcluster.Must(t, os.CopyFS(filepath.Dir(r.script), os.DirFS(".")))
 	testcluster.Must(t, os.WriteFile(filepath.Join(checkout, "go.mod"), []byte("module broken\n"), 0o600))
 	testcluster.Must(t, os.Mkdir(r.dir, 0o755))
 	r.says(1, "the build failed", "up")
