@@ -280,7 +280,7 @@ func (c *conn) execute(steps []step) {
 	if len(steps) == 0 {
 		return
 	}
-	err := c.outage
+	err := cmp.Or(c.outage, c.ctx.Err())
 	if err == nil {
 		err = c.executor.execute(c, steps)
 	}

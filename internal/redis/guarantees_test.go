@@ -189,6 +189,9 @@ func TestScanFindsEachKeyOnce(t *testing.T) {
 }
 
 func TestFlushOfMoreThanOneTransactionHolds(t *testing.T) {
+	if testing.Short() {
+		t.Skip("it moves too many bytes for a short run")
+	}
 	r := startRig(t, 1, 0, time.Hour)
 	p := r.connect("core1")
 	for batch := range 5 {

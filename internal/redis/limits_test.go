@@ -66,6 +66,9 @@ func TestTheConnectionLivesOnAfterAnError(t *testing.T) {
 }
 
 func TestLargeValuesAndPipelines(t *testing.T) {
+	if testing.Short() {
+		t.Skip("it moves too many bytes for a short run")
+	}
 	r := startRig(t, 1, 1, time.Hour)
 	p, value := r.connect("vnode1"), strings.Repeat("v", kv.MaxValueBytes)
 	wantReplies(t, p.do([]string{"set", "k", value}), "+OK")
@@ -139,14 +142,12 @@ func TestWaitingForRoomHoldsUpNoOtherWriter(t *testing.T) {
 	for range cap(slots[1]) {
 		slots[1] <- struct{}{}
 	}
-	_, err := waiter.Write(resptest.Encode(script("incr n; get big")...))
+	_, err := waiter.Write(resptest.Encode(script("getset big small")...))
 	must(t, err)
 	testcluster.Eventually(t, func() error { return map[int]error{0: errors.New("it is not waiting yet")}[len(slots[0])] })
-	p.want("incr n", ":1")
+	p.want("expire big 1000", ":1") // in the same lane
 	<-slots[1]
-	for _, want := range []string{":2", "$vvv…"} {
-		reply, err := waiter.Receive()
-		must(t, err)
-		wantReplies(t, []resptest.Reply{reply}, want)
-	}
+	reply, err := waiter.Receive()
+	must(t, err)
+	wantReplies(t, []resptest.Reply{reply}, "$vvv…")
 }

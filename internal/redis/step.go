@@ -154,6 +154,8 @@ func (c *call) room(more int) bool {
 		switch {
 		case c.shared:
 			c.failed = errAlone
+		case size > mediumBytes && len(c.conn.request.steps) > 1:
+			c.failed = kv.ErrTooLarge // the run goes in halves, whose replies can leave sooner
 		case size > maxOutputBytes:
 			c.failed = fmt.Errorf("the reply is %w; the limit is %v", kv.ErrTooLarge, units.Bytes(maxOutputBytes))
 		case c.conn.output.reserve(c.conn.ctx, size, 0) != nil:

@@ -82,6 +82,9 @@ func TestClientThatStopsReading(t *testing.T) {
 }
 
 func TestWatchersThatStopReading(t *testing.T) {
+	if testing.Short() {
+		t.Skip("it moves too many bytes for a short run")
+	}
 	// So many writes that their backlog would dwarf the stores' own buffers, which the
 	// heap includes.
 	const watchers, writes = 16, 48

@@ -231,7 +231,7 @@ func (c *Conn) Done() <-chan struct{} { return c.closed }
 // Raw gives the connection over to another protocol. Closing the result closes c.
 func (c *Conn) Raw() net.Conn {
 	buffered := bytes.Clone(c.in.buf[c.in.start:c.in.end])
-	c.in.start = c.in.end
+	c.in.start, c.in.given = c.in.end, true
 	return rawConn{Conn: c.net, in: io.MultiReader(bytes.NewReader(buffered), c.net), owner: c}
 }
 

@@ -46,6 +46,7 @@ type input struct {
 	buf        []byte
 	start, end int
 	filled     bool // the last read filled the buffer
+	given      bool // to another protocol, whose reader may still be at work
 	body       *codec.Reader
 	limit      int // on a body
 }

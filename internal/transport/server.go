@@ -1,6 +1,7 @@
 package transport
 
 import (
+	"cmp"
 	"context"
 	"log/slog"
 	"net"
@@ -163,7 +164,7 @@ func (s *Server) adopt(nc net.Conn) {
 		if wire.CodeOf(err) != 0 {
 			s.log.Debug("connection refused", "from", nc.RemoteAddr().String(), "why", err)
 		}
-		_ = c.fail(err)
+		_ = c.fail(cmp.Or(err, ErrClosed))
 		s.mu.Lock()
 		defer s.mu.Unlock()
 		delete(s.conns, c)
@@ -212,7 +213,7 @@ func (s *Server) serve(c *Conn) error {
 			req.unsent = c.queue(wire.OpError, header.ID, wire.AsError(refusal))
 			err = c.discard(size)
 		}
-		if err != nil {
+		if err != nil || c.in.given {
 			return err
 		}
 	}
