@@ -95,7 +95,7 @@ func (g *generator) argument(letter string) []string {
 		word = g.time(year2100, 1)
 	case "B":
 		if word = g.time(year2100, 1000); word == "9223372036854775807" { // valid, but past our limit
-			word = "5"
+			word = "-5" // not a positive time in the past: Redis would count such a key until it next looked
 		}
 	case "S":
 		word = g.oneOf("nx", "XX", "get", "KEEPTTL", "persist", "ex", "PX", "exat", "pxat", "bad")
