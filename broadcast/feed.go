@@ -6,6 +6,7 @@ import (
 
 	"go.etcd.io/raft/v3"
 
+	"github.com/ramdur/ramdur/internal/bell"
 	"github.com/ramdur/ramdur/internal/transport"
 	"github.com/ramdur/ramdur/internal/wire"
 )
@@ -15,7 +16,7 @@ const feedPeriod = 200 * time.Millisecond
 
 func (n *Node) wakeFeeds() {
 	for wake := range n.feeds {
-		signal(wake)
+		wake.Ring()
 	}
 }
 
@@ -26,7 +27,7 @@ func (n *Node) serveFollow(req *transport.Request) error {
 	if err := req.Body.Whole(&first); err != nil {
 		return err
 	}
-	wake := make(chan struct{}, 1)
+	wake := bell.New()
 	n.step(func() { n.feeds[wake] = struct{}{} })
 	defer n.step(func() { delete(n.feeds, wake) })
 	ticker := time.NewTicker(feedPeriod)

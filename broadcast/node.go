@@ -21,6 +21,7 @@ import (
 	"go.etcd.io/raft/v3"
 	pb "go.etcd.io/raft/v3/raftpb"
 
+	"github.com/ramdur/ramdur/internal/bell"
 	"github.com/ramdur/ramdur/internal/cluster"
 	"github.com/ramdur/ramdur/internal/transport"
 	"github.com/ramdur/ramdur/internal/units"
@@ -112,7 +113,7 @@ type Node struct {
 	members   cluster.Membership
 	changed   chan struct{} // closed and replaced when members or leadership change
 	contacts  map[cluster.CoreID]*contact
-	feeds     map[chan struct{}]struct{}
+	feeds     map[bell.Bell]struct{}
 	clock     logClock
 	proposals proposals
 	alarm     *time.Timer // for a batch that is held back
@@ -135,7 +136,7 @@ func NewNode(cfg Config) (*Node, error) {
 	n := &Node{
 		cfg: cfg, log: cfg.Log, peers: transport.NewPool(self), appends: transport.NewPool(self), relay: transport.NewPool(self),
 		members: cfg.Applied.Config.Members, changed: make(chan struct{}),
-		contacts: map[cluster.CoreID]*contact{}, feeds: map[chan struct{}]struct{}{},
+		contacts: map[cluster.CoreID]*contact{}, feeds: map[bell.Bell]struct{}{},
 		clock: logClock{wall: cfg.Clock}, reads: newReadRounds(), toSave: newWorkQueue(), toApply: newWorkQueue(),
 		applied: at.Index, lastIndex: cfg.Log.lastIndex(), commit: cfg.Log.meta.commit,
 	}

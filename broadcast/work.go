@@ -7,6 +7,7 @@ import (
 	"go.etcd.io/raft/v3"
 	pb "go.etcd.io/raft/v3/raftpb"
 
+	"github.com/ramdur/ramdur/internal/bell"
 	"github.com/ramdur/ramdur/internal/cluster"
 	"github.com/ramdur/ramdur/internal/codec"
 	"github.com/ramdur/ramdur/internal/kv"
@@ -16,21 +17,14 @@ import (
 // loss. Raft's flow control and maxQueuedSaves bound it. The node's lock guards it.
 type workQueue struct {
 	requests []*pb.Message
-	wake     chan struct{}
+	wake     bell.Bell
 }
 
-func newWorkQueue() workQueue { return workQueue{wake: make(chan struct{}, 1)} }
+func newWorkQueue() workQueue { return workQueue{wake: bell.New()} }
 
 func (q *workQueue) push(m *pb.Message) {
 	q.requests = append(q.requests, m)
-	signal(q.wake)
-}
-
-func signal(wake chan struct{}) {
-	select {
-	case wake <- struct{}{}:
-	default:
-	}
+	q.wake.Ring()
 }
 
 // take waits for requests and returns all that there are.

@@ -3,14 +3,13 @@ package client
 import (
 	"bytes"
 	"crypto/rand"
-	"errors"
 	"fmt"
 	"maps"
 	"slices"
 	"time"
 
 	"github.com/ramdur/ramdur/internal/kv"
-	"github.com/ramdur/ramdur/internal/transport"
+	"github.com/ramdur/ramdur/internal/retry"
 	"github.com/ramdur/ramdur/internal/wire"
 )
 
@@ -26,7 +25,7 @@ func (tx *Tx) commit() error {
 		return tx.failed
 	}
 	txn := tx.build()
-	for retry := (retrier{tx: tx}); ; {
+	for tries := (retrier{tx: tx}); ; {
 		if !tx.hasSnapshot {
 			txn.Snapshot = kv.Version(max(tx.session.seen.Load(), tx.session.newest.Load()))
 		}
@@ -49,7 +48,7 @@ func (tx *Tx) commit() error {
 			return fmt.Errorf("%w: its snapshot, version %d, has left the certification window", ErrTooOld, txn.Snapshot)
 		}
 		// It read nothing, so only its base was too old, and that can be renewed.
-		if err := retry.after(wire.Errorf(wire.CodeOverloaded, "commits leave the certification window faster than this one can arrive")); err != nil {
+		if err := tries.after(wire.Errorf(wire.CodeOverloaded, "commits leave the certification window faster than this one can arrive")); err != nil {
 			return err
 		}
 	}
@@ -67,42 +66,24 @@ func (tx *Tx) build() *kv.Txn {
 	return txn
 }
 
-// decide sends txn, unchanged and to any node, until it learns what became of it.
-// TooOld from here means that no copy took effect.
-func (tx *Tx) decide(txn *kv.Txn) (verdict kv.Verdict, err error) {
+// decide sends txn to any node until it learns what became of it.
+func (tx *Tx) decide(txn *kv.Txn) (kv.Verdict, error) {
 	size := tx.bytes + 16*tx.keys + 32*len(tx.relaxed)
-	timeout := commitTimeout + wire.Allowance(size)
-	mayBeInLog := false
-	for retry := (retrier{tx: tx}); ; {
+	tries := retrier{tx: tx}
+	verdict, inDoubt, err := retry.Commit(func() (verdict kv.Verdict, err error) {
 		peer := tx.pickNode().peer
 		if size > wire.BulkBytes {
 			peer = tx.session.bulk.Peer(tx.node.addr)
 		}
-		err := peer.Call(tx.ctx, timeout, wire.OpCommit, txn, &verdict)
-		if err == nil && verdict.Outcome == kv.TooOld && mayBeInLog {
-			return verdict, fmt.Errorf("%w: it was sent again too late for the cluster to remember", ErrOutcomeUnknown)
-		}
-		if err == nil {
-			return verdict, nil
-		}
-		mayBeInLog = mayBeInLog || !turnedAway(err)
-		if err = retry.after(err); err == nil {
-			continue
-		}
-		if !mayBeInLog {
-			return verdict, err
-		}
-		// The cause is not wrapped, lest it be taken for "nothing was written".
-		if ended := tx.ctx.Err(); ended != nil {
-			return verdict, fmt.Errorf("%w: %w", ErrOutcomeUnknown, ended)
-		}
-		return verdict, fmt.Errorf("%w: %s", ErrOutcomeUnknown, err.Error())
+		err = peer.Call(tx.ctx, commitTimeout+wire.Allowance(size), wire.OpCommit, txn, &verdict)
+		return verdict, err
+	}, func(failure error, _ bool) error { return tries.after(failure) })
+	switch ended := tx.ctx.Err(); {
+	case !inDoubt:
+		return verdict, err
+	case ended != nil:
+		return verdict, fmt.Errorf("%w: %w", ErrOutcomeUnknown, ended)
 	}
-}
-
-// turnedAway reports whether an attempt that failed with err surely put nothing
-// in the log.
-func turnedAway(err error) bool {
-	refusals := []wire.Code{wire.CodeInvalid, wire.CodeTooLarge, wire.CodeUnavailable, wire.CodeOverloaded, wire.CodeRefused, wire.CodeDenied}
-	return errors.Is(err, transport.ErrNotSent) || slices.Contains(refusals, wire.CodeOf(err))
+	// The cause is not wrapped, lest it be taken for "nothing was written".
+	return verdict, fmt.Errorf("%w: %s", ErrOutcomeUnknown, err.Error())
 }

@@ -23,7 +23,9 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/ramdur/ramdur/internal/bell"
 	"github.com/ramdur/ramdur/internal/cluster"
+	"github.com/ramdur/ramdur/internal/retry"
 	"github.com/ramdur/ramdur/internal/security"
 )
 
@@ -44,7 +46,7 @@ type DB struct {
 
 	ctx     context.Context // ends at Close
 	cancel  context.CancelFunc
-	trouble chan struct{} // wakes the watcher
+	trouble bell.Bell // wakes the watcher
 	wg      sync.WaitGroup
 }
 
@@ -60,7 +62,7 @@ func Dial(ctx context.Context, addrs []string, opts ...Option) (*DB, error) {
 			return nil, err
 		}
 	}
-	db := &DB{seeds: slices.Clone(addrs), opts: options{retryTimeout: defaultRetryTimeout}, trouble: make(chan struct{}, 1)}
+	db := &DB{seeds: slices.Clone(addrs), opts: options{retryTimeout: defaultRetryTimeout}, trouble: bell.New()}
 	for _, opt := range opts {
 		opt(&db.opts)
 	}
@@ -162,7 +164,7 @@ func (db *DB) update(ctx context.Context, held *turn, fn func(tx *Tx) error, opt
 		// time can get out of the way.
 		lease := max(shortestLease, 2*time.Since(began))
 		if held != nil || conflicts > 1 {
-			db.pause(ctx, conflictBackoff.delay(conflicts-1))
+			db.pause(ctx, retry.AfterConflict.Delay(conflicts-1))
 		}
 		held = db.turns.renew(ctx, held, tx.conflictKey, lease)
 	}

@@ -121,10 +121,7 @@ func (db *DB) learn(s *session, topology *wire.Topology) {
 // avoid takes a node out of use until a probe finds it well.
 func (db *DB) avoid(n *node) {
 	n.healthy.Store(false)
-	select {
-	case db.trouble <- struct{}{}:
-	default:
-	}
+	db.trouble.Ring()
 }
 
 // probe tries each avoided node with a read of no keys, which succeeds only if the

@@ -10,6 +10,7 @@ import (
 
 	"github.com/ramdur/ramdur/internal/kv"
 	"github.com/ramdur/ramdur/internal/nearcache"
+	"github.com/ramdur/ramdur/internal/retry"
 	"github.com/ramdur/ramdur/internal/transport"
 	"github.com/ramdur/ramdur/internal/units"
 	"github.com/ramdur/ramdur/internal/wire"
@@ -102,7 +103,7 @@ func (db *DB) followChanges(ctx context.Context, s *session) {
 			db.stats.repairs.Add(1)
 		}
 		if !errors.Is(err, nearcache.ErrGap) || failures > 0 {
-			db.pause(ctx, failureBackoff.delay(failures))
+			db.pause(ctx, retry.AfterFailure.Delay(failures))
 		}
 		failures++
 	}

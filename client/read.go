@@ -117,7 +117,7 @@ func (tx *Tx) fetch(keys []string, wanted []int, found func(i int, item kv.Item)
 
 // request makes a read or scan on whichever node can. snapshot is the reply's field.
 func (tx *Tx) request(op wire.Op, request codec.Encodable, reply codec.Decodable, snapshot *kv.Version) error {
-	for retry := (retrier{tx: tx}); !tx.ended; {
+	for tries := (retrier{tx: tx}); !tx.ended; {
 		peer := tx.pickNode().peer
 		if op == wire.OpScan {
 			peer = tx.session.bulk.Peer(tx.node.addr)
@@ -127,7 +127,7 @@ func (tx *Tx) request(op wire.Op, request codec.Encodable, reply codec.Decodable
 			tx.answeredAt(*snapshot)
 			return nil
 		}
-		if err = retry.after(err); err != nil {
+		if err = tries.after(err); err != nil {
 			tx.outlasted = errors.Is(err, ErrTooOld)
 			return tx.spoil(err)
 		}

@@ -4,24 +4,12 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"math/rand/v2"
 	"time"
 
+	"github.com/ramdur/ramdur/internal/retry"
 	"github.com/ramdur/ramdur/internal/transport"
 	"github.com/ramdur/ramdur/internal/wire"
 )
-
-// backoff is exponential, with full jitter.
-type backoff struct{ first, limit time.Duration }
-
-var (
-	conflictBackoff = backoff{first: 500 * time.Microsecond, limit: 100 * time.Millisecond}
-	failureBackoff  = backoff{first: 2 * time.Millisecond, limit: 200 * time.Millisecond}
-)
-
-func (b backoff) delay(retries int) time.Duration {
-	return rand.N(min(b.first<<min(retries, 20), b.limit))
-}
 
 // pause sleeps for d, or until ctx ends or the DB is closed.
 func (db *DB) pause(ctx context.Context, d time.Duration) {
@@ -78,7 +66,7 @@ func (r *retrier) after(err error) error {
 	if time.Since(r.since) >= db.opts.retryTimeout || r.denials > len(tx.session.nodes.Load().all) {
 		return r.last
 	}
-	db.pause(tx.ctx, failureBackoff.delay(r.failures))
+	db.pause(tx.ctx, retry.AfterFailure.Delay(r.failures))
 	r.failures++
 	tx.node = nil
 	return nil

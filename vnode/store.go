@@ -7,6 +7,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/ramdur/ramdur/internal/bell"
 	"github.com/ramdur/ramdur/internal/cluster"
 	"github.com/ramdur/ramdur/internal/codec"
 	"github.com/ramdur/ramdur/internal/kv"
@@ -43,10 +44,10 @@ type store struct {
 	member                   *member
 	state                    atomic.Pointer[state]
 	windowBytes, resultBytes atomic.Int64
-	loadWanted               chan struct{}
+	loadWanted               bell.Bell
 }
 
-func newStore(m *member) *store { return &store{member: m, loadWanted: make(chan struct{}, 1)} }
+func newStore(m *member) *store { return &store{member: m, loadWanted: bell.New()} }
 
 // reset starts again, empty, from the given state.
 func (s *store) reset(start *cluster.State, windowBytes int) {
@@ -58,7 +59,7 @@ func (s *store) reset(start *cluster.State, windowBytes int) {
 	st.assign(start.Config.Ownership.Owners)
 	s.state.Store(st)
 	s.windowBytes.Store(int64(windowBytes))
-	s.wantLoad()
+	s.loadWanted.Ring()
 }
 
 func (s *store) Write(version kv.Version, writes []kv.Write) { s.state.Load().apply(version, writes) }
@@ -67,7 +68,7 @@ func (s *store) Commit(p *cluster.Progress) error {
 	st := s.state.Load()
 	if p.Config != nil {
 		st.assign(p.Config.Ownership.Owners)
-		s.wantLoad()
+		s.loadWanted.Ring()
 	}
 	s.windowBytes.Store(int64(p.WindowBytes))
 	s.fit(st)
@@ -81,13 +82,6 @@ func (s *store) budget() int {
 func (s *store) fit(st *state) {
 	if shed := st.fit(s.budget()); shed > 0 {
 		s.member.node.log.Warn("owned partitions do not fit --max-memory; their reads go to the cores", "partitions", shed)
-	}
-}
-
-func (s *store) wantLoad() {
-	select {
-	case s.loadWanted <- struct{}{}:
-	default:
 	}
 }
 
@@ -108,7 +102,7 @@ func (s *store) upkeepLoop() {
 		st.collect(*slot)
 		*slot = st.version()
 		if tick%int(readmitPeriod/upkeepPeriod) == 0 && st.readmit(s.budget()) {
-			s.wantLoad()
+			s.loadWanted.Ring()
 		}
 		if tick%int(prunePeriod/upkeepPeriod) == 0 {
 			s.member.reader.prune()
@@ -132,7 +126,7 @@ func (s *store) loadLoop() {
 		began, cores := time.Now(), s.member.cores()
 		err := s.load(ctx, cores[failures%len(cores)], st, l)
 		st.endLoad(l, err == nil)
-		s.wantLoad()
+		s.loadWanted.Ring()
 		switch {
 		case err == nil:
 			failures = 0

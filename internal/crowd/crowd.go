@@ -8,6 +8,8 @@ package crowd
 import (
 	"sync/atomic"
 	"time"
+
+	"github.com/ramdur/ramdur/internal/bell"
 )
 
 const (
@@ -19,22 +21,19 @@ const (
 // and the rest is for the goroutine that runs the rounds.
 type Crowd struct {
 	arrived, expected atomic.Int64
-	gathered          chan struct{}
+	gathered          bell.Bell
 
 	served int64
 	began  time.Time
 }
 
 // New returns a crowd of nobody.
-func New() *Crowd { return &Crowd{gathered: make(chan struct{}, 1)} }
+func New() *Crowd { return &Crowd{gathered: bell.New()} }
 
 // Arrive notes a caller for the next round.
 func (c *Crowd) Arrive() {
 	if c.arrived.Add(1) == c.expected.Load() {
-		select {
-		case c.gathered <- struct{}{}:
-		default:
-		}
+		c.gathered.Ring()
 	}
 }
 

@@ -4,11 +4,11 @@ import (
 	"bytes"
 	"context"
 	"errors"
-	"math/rand/v2"
 	"sync"
 	"time"
 
 	"github.com/ramdur/ramdur/internal/kv"
+	"github.com/ramdur/ramdur/internal/retry"
 	"github.com/ramdur/ramdur/internal/service"
 	"github.com/ramdur/ramdur/internal/wire"
 )
@@ -26,7 +26,6 @@ const (
 
 var (
 	errContended = errors.New("other transactions keep changing its keys")
-	errAlone     = errors.New("the run needs a transaction of its own")
 )
 
 // executor runs transactions on one service.
@@ -58,12 +57,12 @@ type request struct {
 func (e *executor) execute(c *conn, steps []step) (err error) {
 	r := &c.request
 	*r = request{conn: c, steps: steps, mark: len(c.reply.Buf), began: time.Now(), done: r.done}
-	if r.add(steps); r.writes && r.bytes < laneBytes && (len(r.key) > 0 || !r.reads) {
+	r.add(steps)
+	shared := r.writes && r.bytes < laneBytes && (len(r.key) > 0 || !r.reads)
+	if shared {
 		err = e.share(r)
-	} else {
-		err = errAlone
 	}
-	if errors.Is(err, errAlone) {
+	if !shared || errors.Is(err, errLeftLane) {
 		err = e.transact(&c.txn, []*request{r})
 	}
 	if err != nil {
@@ -104,7 +103,7 @@ func (e *executor) transact(t *txn, runs []*request) error {
 			continue
 		}
 		switch {
-		case err == nil, errors.Is(err, errAlone), errors.Is(err, kv.ErrTooLarge), wire.CodeOf(err) == wire.CodeUnknown:
+		case err == nil, errors.Is(err, errLeftLane), errors.Is(err, kv.ErrTooLarge), wire.CodeOf(err) == wire.CodeUnknown:
 			return err
 		case errors.Is(err, errContended):
 			if conflicts++; conflicts >= splitAfter && divisible(t, runs) || time.Since(first.began) > conflictPatience {
@@ -112,7 +111,7 @@ func (e *executor) transact(t *txn, runs []*request) error {
 			}
 			// The conflict has been applied here, so the first retry need not wait.
 			if conflicts > 1 {
-				time.Sleep(rand.N(250 * time.Microsecond << min(conflicts, 6)))
+				time.Sleep(retry.AfterConflict.Delay(min(conflicts-1, 5)))
 			}
 		case !e.pause(first.began, failures):
 			return err
@@ -166,21 +165,21 @@ func (e *executor) commit(t *txn, began time.Time) error {
 	}
 	ctx, cancel := context.WithTimeout(e.node.Context(), max(0, e.patience-time.Since(began))+time.Second+wire.Allowance(t.bytes))
 	defer cancel()
-	for failures := 0; ; failures++ {
-		verdict, err := e.node.Commit(ctx, built)
-		switch code := wire.CodeOf(err); {
-		case err == nil && verdict.TookEffect():
-			return nil
-		case err == nil && (verdict.Outcome == kv.Conflict || failures == 0):
-			return errContended
-		case err == nil:
-			return wire.Errorf(wire.CodeUnknown, "it was sent again too late for the cluster to remember")
-		case failures == 0 && (code == wire.CodeUnavailable || code == wire.CodeOverloaded):
-			return err
-		case ctx.Err() != nil || !e.pause(began, failures):
-			return wire.Errorf(wire.CodeUnknown, "no verdict came in time")
+	failures := -1
+	verdict, inDoubt, err := retry.Commit(func() (kv.Verdict, error) { return e.node.Commit(ctx, built) }, func(failure error, inDoubt bool) error {
+		// One that is not in doubt is better made anew, from a later snapshot.
+		if failures++; !inDoubt || ctx.Err() != nil || !e.pause(began, failures) {
+			return failure
 		}
+		return nil
+	})
+	switch {
+	case inDoubt:
+		return wire.Errorf(wire.CodeUnknown, "%v", err)
+	case err == nil && !verdict.TookEffect():
+		return errContended
 	}
+	return err
 }
 
 // pause backs off after a failure, and reports whether to try again.
@@ -191,7 +190,7 @@ func (e *executor) pause(began time.Time, failures int) bool {
 	select {
 	case <-e.node.Context().Done():
 		return false
-	case <-time.After(rand.N(2 * time.Millisecond << min(failures, 6))):
+	case <-time.After(retry.AfterFailure.Delay(failures)):
 		return true
 	}
 }

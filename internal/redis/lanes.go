@@ -11,6 +11,9 @@ import (
 // laneBytes is the size past which a lane's transaction takes no further run.
 const laneBytes = 512 << 10
 
+// errLeftLane sends the runs of a lane's transaction off to have one each.
+var errLeftLane = errors.New("the runs are too large or too contended to go together")
+
 // lane is the runs that wait to change one key, or to write without reading. They
 // would only conflict with each other, or cost a commit each. So while one transaction
 // is under way the others gather, and then go as one: increments add up, and a key that
@@ -44,7 +47,7 @@ func (e *executor) drive(key string, l *lane) {
 	for runs := e.next(key, l); len(runs) > 0; runs = e.next(key, l) {
 		err := e.transact(&t, runs)
 		if len(runs) > 1 && (errors.Is(err, kv.ErrTooLarge) || errors.Is(err, errContended)) {
-			err = errAlone
+			err = errLeftLane
 		}
 		l.crowd.End(func() {
 			for _, r := range runs {

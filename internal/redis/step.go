@@ -153,7 +153,7 @@ func (c *call) room(more int) bool {
 	if size := len(c.Buf) + c.made + more; size > freeBytes && c.failed == nil {
 		switch {
 		case c.shared:
-			c.failed = errAlone
+			c.failed = errLeftLane
 		case size > mediumBytes && len(c.conn.request.steps) > 1:
 			c.failed = kv.ErrTooLarge // the run goes in halves, whose replies can leave sooner
 		case size > maxOutputBytes:

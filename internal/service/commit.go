@@ -5,6 +5,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/ramdur/ramdur/internal/bell"
 	"github.com/ramdur/ramdur/internal/codec"
 	"github.com/ramdur/ramdur/internal/kv"
 	"github.com/ramdur/ramdur/internal/replica"
@@ -28,7 +29,7 @@ const (
 type committer struct {
 	service       *Service
 	budget        transport.Budget
-	leaderChanged chan struct{}
+	leaderChanged bell.Bell
 
 	mu              sync.Mutex // never held while proposing
 	pending         map[kv.TxnID]*pendingCommit
@@ -68,7 +69,7 @@ func (l localClient) Fail(err error)              { l <- localAnswer{err: err} }
 func newCommitter(s *Service) *committer {
 	return &committer{
 		service: s, budget: transport.Budget{Limit: s.cfg.BufferBytes},
-		leaderChanged: make(chan struct{}, 1), pending: map[kv.TxnID]*pendingCommit{},
+		leaderChanged: bell.New(), pending: map[kv.TxnID]*pendingCommit{},
 	}
 }
 

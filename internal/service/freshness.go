@@ -5,6 +5,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/ramdur/ramdur/internal/bell"
 	"github.com/ramdur/ramdur/internal/replica"
 )
 
@@ -23,7 +24,7 @@ const (
 type freshness struct {
 	origin time.Time
 	proof  atomic.Pointer[proof]
-	wanted chan struct{}
+	wanted bell.Bell
 }
 
 type proof struct {
@@ -32,7 +33,7 @@ type proof struct {
 }
 
 func newFreshness() *freshness {
-	f := &freshness{origin: time.Now(), wanted: make(chan struct{}, 1)}
+	f := &freshness{origin: time.Now(), wanted: bell.New()}
 	f.proof.Store(&proof{asOf: -1, superseded: make(chan struct{})})
 	return f
 }
@@ -50,7 +51,7 @@ func (f *freshness) await(ctx context.Context, at, maxStale time.Duration) error
 		if p.covers(at, maxStale) {
 			return nil
 		}
-		signal(f.wanted)
+		f.wanted.Ring()
 		select {
 		case <-p.superseded:
 		case <-ctx.Done():

@@ -120,8 +120,8 @@ func (s *Service) LeaderChanged() {
 	if now := s.log.Leadership(); now.Leader != 0 && s.term.Swap(now.Term) != now.Term {
 		s.metrics.LeaderChanges.Inc()
 	}
-	signal(s.commits.leaderChanged)
-	signal(s.freshness.wanted)
+	s.commits.leaderChanged.Ring()
+	s.freshness.wanted.Ring()
 }
 
 // Go answers req from a goroutine of its own, which is charged heldBytes and
@@ -181,11 +181,4 @@ func (s *Service) Wait() {
 	s.closing.Lock()
 	defer s.closing.Unlock()
 	s.draining.Store(true)
-}
-
-func signal(wake chan struct{}) {
-	select {
-	case wake <- struct{}{}:
-	default:
-	}
 }
