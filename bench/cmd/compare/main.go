@@ -36,6 +36,7 @@ func run(ctx context.Context) (err error) {
 	protocol := pflag.Bool("redis-benchmark", false, "compare the Redis port with Redis instead")
 	pflag.BoolVar(&cfg.Quick, "quick", false, "measure only what the ratios need, for 3s at a time")
 	pflag.StringSliceVar(&cfg.Rows, "only", nil, "run only these rows or experiments")
+	pflag.StringSliceVar(&cfg.Systems, "systems", nil, "run the rows only on these, such as RAM-DUR,etcd,Redis")
 	pflag.IntVar(&cfg.Rounds, "rounds", 3, "how often each system runs each workload")
 	pflag.DurationVar(&cfg.Duration, "duration", 5*time.Second, "the length of one measurement")
 	pflag.IntVar(&cfg.Keys, "keys", 100_000, "how many keys the workloads use")

@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/ramdur/ramdur/bench/internal/systems"
+	"github.com/ramdur/ramdur/internal/kv"
 	"github.com/ramdur/ramdur/internal/workload"
 )
 
@@ -23,9 +24,10 @@ type Config struct {
 	Rounds           int
 	Warmup, Duration time.Duration
 	Seed             uint64
-	// Quick leaves out what no target needs, and Rows, if set, all but those named.
-	Quick bool
-	Rows  []string
+	// Quick leaves out what no target needs. Rows and Systems, if set, leave out all but
+	// the rows named, and the systems whose names start so.
+	Quick         bool
+	Rows, Systems []string
 	// Progress is told of each measurement.
 	Progress io.Writer
 }
@@ -34,6 +36,10 @@ const memoryRow = "memory"
 
 func (cfg *Config) wants(row string) bool {
 	return len(cfg.Rows) == 0 || slices.Contains(cfg.Rows, row)
+}
+
+func (cfg *Config) enters(system string) bool {
+	return len(cfg.Systems) == 0 || kv.HasAnyPrefix(system, cfg.Systems)
 }
 
 // Run carries out the comparison. Each round starts every system afresh, and only one
@@ -48,10 +54,13 @@ func Run(ctx context.Context, cfg *Config) (report *Report, err error) {
 	var heats []*heat
 	for _, r := range all {
 		for i, name := range slices.Concat(r.quick, r.rest) {
-			if cfg.wants(r.name) && (!cfg.Quick || i < len(r.quick)) {
+			if cfg.wants(r.name) && cfg.enters(name) && (!cfg.Quick || i < len(r.quick)) {
 				heats = append(heats, &heat{row: r, client: name})
 			}
 		}
+	}
+	if len(heats) == 0 && !cfg.wants(memoryRow) {
+		return nil, errors.New("none of those systems runs any of those rows")
 	}
 	for round := range cfg.Rounds {
 		for i := range contestants {
