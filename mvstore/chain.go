@@ -11,7 +11,7 @@ import (
 // the table and the eviction queues, and by a superseded version with its
 // retirement.
 const (
-	chainOverhead = 144
+	chainOverhead = 128
 	oldOverhead   = 96
 )
 

@@ -140,7 +140,7 @@ func (m *model) Collect(t *rapid.T) {
 		p, newest := partitionOf(key), last(r.versions)
 		needless := max(0, visible(r.versions, horizon))
 		removable := m.modes[p] == Whole && newest.value == nil && newest.at <= horizon && !m.pins[key]
-		c := m.store.tables[p].chains[key]
+		c := m.store.tables[p].chains.find([]byte(key))
 		if c == nil {
 			if !removable {
 				t.Fatalf("%s was removed at horizon %d", key, horizon)
@@ -189,7 +189,7 @@ func (m *model) usage() (u Usage) {
 	for key, r := range m.runs {
 		size := chainOverhead + len(key) + cap(last(r.versions).value)
 		if m.modes[partitionOf(key)] == Cached {
-			u.CachedBytes, u.CachedKeys = u.CachedBytes+size, u.CachedKeys+1
+			u.cachedBytes, u.CachedKeys = u.cachedBytes+size, u.CachedKeys+1
 		} else {
 			u.OwnedBytes, u.OwnedKeys = u.OwnedBytes+size, u.OwnedKeys+1
 		}

@@ -13,8 +13,8 @@
 package mvstore
 
 import (
-	"maps"
 	"slices"
+	"strings"
 	"sync"
 
 	"github.com/ramdur/ramdur/internal/kv"
@@ -44,31 +44,31 @@ type Store struct {
 
 type table struct {
 	mu     sync.RWMutex // readers share it; the writer needs it only to write
-	chains map[string]*chain
+	chains index
 	mode   Mode
 	// floor is the oldest snapshot at which a Whole table knows that a key it
 	// does not hold was absent.
 	floor kv.Version
 	bytes int // of keys and newest versions
-	peak  int // the most keys that chains has had
+
 }
 
 // Usage is an estimate of the heap that the store occupies.
 type Usage struct {
-	OwnedBytes, CachedBytes int // keys and newest versions
+	OwnedBytes, cachedBytes int // keys and newest versions
 	OldBytes                int // superseded versions
 	OwnedKeys, CachedKeys   int
 }
 
 // Bytes returns the total.
-func (u Usage) Bytes() int { return u.OwnedBytes + u.CachedBytes + u.OldBytes }
+func (u Usage) Bytes() int { return u.OwnedBytes + u.cachedBytes + u.OldBytes }
 
 // New returns an empty store with every partition Cached. A key for which
 // pinned returns true is never removed.
 func New(partitions int, pinned func(key string) bool) *Store {
 	s := &Store{tables: make([]table, partitions), pinned: pinned}
 	for p := range s.tables {
-		s.tables[p].chains = map[string]*chain{}
+		s.tables[p].chains = newIndex(0)
 	}
 	return s
 }
@@ -87,7 +87,7 @@ func (s *Store) Peek(partition int, key []byte, snapshot, applied kv.Version) kv
 func (t *table) read(key []byte, snapshot, applied kv.Version, use bool) kv.Item {
 	t.mu.RLock()
 	defer t.mu.RUnlock()
-	c := t.chains[string(key)]
+	c := t.chains.find(key)
 	if c == nil {
 		// Below the floor the key may have had a version that is now collected.
 		if t.mode == Whole && snapshot >= t.floor {
@@ -103,14 +103,14 @@ func (t *table) read(key []byte, snapshot, applied kv.Version, use bool) kv.Item
 
 // Holds reports whether key has a chain.
 func (s *Store) Holds(partition int, key []byte) bool {
-	return s.tables[partition].chains[string(key)] != nil
+	return s.tables[partition].chains.find(key) != nil
 }
 
 // Append adds the newest version of a key, copying it. Its expiry must be resolved.
 func (s *Store) Append(partition int, w *kv.Write, at kv.Version) {
 	t := &s.tables[partition]
 	v := newVersion(w.Value, !w.Delete, at, w.Deadline)
-	c := t.chains[string(w.Key)]
+	c := t.chains.find(w.Key)
 	if c == nil {
 		c = s.create(partition, w.Key, v, t.mode == Whole)
 	} else {
@@ -138,10 +138,10 @@ func (s *Store) Insert(partition int, key []byte, item *kv.Item) {
 func (s *Store) create(partition int, key []byte, v version, born bool) *chain {
 	t := &s.tables[partition]
 	c := &chain{key: string(key), newest: v, partition: uint16(partition), born: born}
+	t.fit()
 	t.mu.Lock()
-	t.chains[c.key] = c
+	t.chains.add(tagOf(key), c)
 	t.mu.Unlock()
-	t.peak = max(t.peak, len(t.chains))
 	s.charge(t, c.size(), 1)
 	if t.mode == Cached {
 		s.cache.admit(c)
@@ -153,7 +153,7 @@ func (s *Store) create(partition int, key []byte, v version, born bool) *chain {
 func (s *Store) remove(c *chain) {
 	t := &s.tables[c.partition]
 	t.mu.Lock()
-	delete(t.chains, c.key)
+	t.chains.remove(c)
 	if t.mode == Whole {
 		t.floor = max(t.floor, c.newest.at)
 	}
@@ -162,25 +162,24 @@ func (s *Store) remove(c *chain) {
 	s.usage.OldBytes -= c.trim(c.newest.at)
 	c.newest.value = nil
 	s.cache.forget(c)
-	t.shrink()
+	t.fit()
 }
 
-// shrink replaces a map that has lost half its keys, for Go's never give memory back.
-func (t *table) shrink() {
-	if t.peak <= smallSize || len(t.chains) > t.peak/2 {
-		return
+// fit leaves the index with room for another key, and not much more. Readers go on
+// while it is copied.
+func (t *table) fit() {
+	if t.chains.full() || t.chains.sparse() {
+		chains := t.chains.resized()
+		t.mu.Lock()
+		t.chains = chains
+		t.mu.Unlock()
 	}
-	chains := make(map[string]*chain, len(t.chains))
-	maps.Copy(chains, t.chains)
-	t.mu.Lock()
-	t.chains, t.peak = chains, len(chains)
-	t.mu.Unlock()
 }
 
 func (s *Store) charge(t *table, bytes, keys int) {
 	t.bytes += bytes
 	if t.mode == Cached {
-		s.usage.CachedBytes += bytes
+		s.usage.cachedBytes += bytes
 		s.usage.CachedKeys += keys
 	} else {
 		s.usage.OwnedBytes += bytes
@@ -201,32 +200,37 @@ func (s *Store) Covers(partition int, snapshot kv.Version) bool {
 // mode. For Whole, since is the snapshot at which it was loaded.
 func (s *Store) SetMode(partition int, mode Mode, since kv.Version) {
 	t := &s.tables[partition]
-	bytes, keys := t.bytes, len(t.chains)
+	bytes, keys := t.bytes, t.chains.len
 	s.charge(t, -bytes, -keys)
 	t.mu.Lock()
 	t.mode, t.floor = mode, max(t.floor, since)
 	t.mu.Unlock()
 	s.charge(t, bytes, keys)
 
-	var enlist []string
-	for key, c := range t.chains {
+	var enlist []*chain
+	for c := range t.chains.all() {
 		if mode == Cached && c.place == unqueued || mode == Whole && c.newest.value == nil {
-			enlist = append(enlist, key)
+			enlist = append(enlist, c)
 		}
 	}
-	slices.Sort(enlist) // so that a simulation replays
-	for _, key := range enlist {
+	slices.SortFunc(enlist, func(a, b *chain) int { return strings.Compare(a.key, b.key) }) // so that a simulation replays
+	for _, c := range enlist {
 		if mode == Cached {
-			s.cache.admit(t.chains[key])
+			s.cache.admit(c)
 		} else {
-			s.retire(t.chains[key])
+			s.retire(c)
 		}
 	}
 }
 
 // Keys returns the keys held in a partition, in no particular order.
 func (s *Store) Keys(partition int) []string {
-	return slices.Collect(maps.Keys(s.tables[partition].chains))
+	chains := &s.tables[partition].chains
+	keys := make([]string, 0, chains.len)
+	for c := range chains.all() {
+		keys = append(keys, c.key)
+	}
+	return keys
 }
 
 // PartitionBytes returns the size of a partition's keys and newest versions.
