@@ -89,6 +89,7 @@ func (c *Command) serve(common *Common) error {
 	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGTERM, os.Interrupt)
 	defer stop()
 	memory.Pace()
+	memory.ReleaseAtRest()
 	threads.Fit()
 	ports := common.ports()
 	defer ports.close()

@@ -52,3 +52,33 @@ func TestPaceFollowsTheLiveHeap(t *testing.T) {
 	runtime.KeepAlive(large)
 	await("a small heap again", func(percent uint64) bool { return percent > 400 })
 }
+
+func TestMemoryIsReleasedOnceAfterEachLargeBurst(t *testing.T) {
+	var r rest
+	var allocated uint64
+	for i, step := range []struct {
+		seconds    int
+		each, live uint64
+		releases   int
+	}{
+		{seconds: 30, each: 4 * busyBytes},
+		{seconds: restSeconds - 1},
+		{seconds: 1, each: busyBytes},
+		{seconds: restSeconds - 1},
+		{seconds: 100, each: units.KiB, releases: 1},
+		{seconds: 1, each: minGrowthBytes, live: 8 * units.GiB},
+		{seconds: 100, live: 8 * units.GiB}, // too little to be worth collecting that heap
+		{seconds: 1, each: units.GiB, live: 8 * units.GiB},
+		{seconds: 100, live: 8 * units.GiB, releases: 1},
+	} {
+		releases := 0
+		for range step.seconds {
+			if allocated += step.each; r.due(allocated, step.live) {
+				releases++
+			}
+		}
+		if releases != step.releases {
+			t.Errorf("step %d: %d releases, want %d", i, releases, step.releases)
+		}
+	}
+}
