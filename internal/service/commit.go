@@ -27,13 +27,14 @@ const (
 // committer puts clients' transactions in the log, and answers each from this
 // node's own certification of the first copy that it applies.
 type committer struct {
-	service       *Service
-	budget        transport.Budget
-	leaderChanged bell.Bell
+	service             *Service
+	budget              transport.Budget
+	leaderChanged, busy bell.Bell
 
 	mu              sync.Mutex // never held while proposing
 	pending         map[kv.TxnID]*pendingCommit
 	commits, aborts uint64
+	sweeping        bool // a sweep is coming
 }
 
 type pendingCommit struct {
@@ -69,7 +70,7 @@ func (l localClient) Fail(err error)              { l <- localAnswer{err: err} }
 func newCommitter(s *Service) *committer {
 	return &committer{
 		service: s, budget: transport.Budget{Limit: s.cfg.BufferBytes},
-		leaderChanged: bell.New(), pending: map[kv.TxnID]*pendingCommit{},
+		leaderChanged: bell.New(), busy: bell.New(), pending: map[kv.TxnID]*pendingCommit{},
 	}
 }
 
@@ -117,7 +118,10 @@ func (c *committer) submit(id kv.TxnID, encoded []byte, client commitClient) err
 	if earlier := c.pending[id]; earlier != nil {
 		c.giveUp(id, earlier, "the commit was sent again")
 	}
-	c.pending[id] = p
+	if c.pending[id] = p; !c.sweeping {
+		c.sweeping = true
+		c.busy.Ring()
+	}
 	c.mu.Unlock()
 	c.propose(p)
 	return nil
@@ -191,25 +195,32 @@ func (c *committer) forget(id kv.TxnID, p *pendingCommit) {
 }
 
 func (c *committer) run() {
-	ticker := time.NewTicker(sweepPeriod)
-	defer ticker.Stop()
+	var due <-chan time.Time // nil while nothing is pending
 	for {
 		all := false
 		select {
 		case <-c.service.ctx.Done():
 			return
+		case <-c.busy:
+			due = time.After(sweepPeriod)
+			continue
 		case <-c.leaderChanged:
 			all = true
-		case <-ticker.C:
+		case <-due:
 		}
-		for _, p := range c.sweep(all) {
+		again, more := c.sweep(all)
+		if due = nil; more {
+			due = time.After(sweepPeriod)
+		}
+		for _, p := range again {
 			c.propose(p)
 		}
 	}
 }
 
-// sweep gives up on overdue commits, and returns those to propose again.
-func (c *committer) sweep(all bool) (again []*pendingCommit) {
+// sweep gives up on overdue commits, and returns those to propose again, and
+// whether any is left.
+func (c *committer) sweep(all bool) (again []*pendingCommit, more bool) {
 	now, fresh := time.Now(), c.service.freshness
 	// A copy is taken for lost only once the log has been seen to go on without
 	// it. More copies would not help a log that is merely slow.
@@ -226,7 +237,8 @@ func (c *committer) sweep(all bool) (again []*pendingCommit) {
 			again = append(again, p)
 		}
 	}
-	return again
+	c.sweeping = len(c.pending) > 0
+	return again, c.sweeping
 }
 
 func (c *committer) counts() (commits, aborts uint64) {
