@@ -40,6 +40,7 @@ func run(ctx context.Context) (err error) {
 	pflag.IntVar(&cfg.Rounds, "rounds", 3, "how often each system runs each workload")
 	pflag.DurationVar(&cfg.Duration, "duration", 5*time.Second, "the length of one measurement")
 	pflag.IntVar(&cfg.Keys, "keys", 100_000, "how many keys the workloads use")
+	pflag.IntVar(&cfg.ValueBytes, "value-bytes", 1024, "the size of their values")
 	pflag.IntVar(&cfg.MemoryKeys, "memory-keys", 1_000_000, "how many keys to measure memory with")
 	pflag.Uint64Var(&cfg.Seed, "seed", 1, "the seed of the workloads")
 	dir := pflag.String("dir", "", "keep the systems' files under this directory (default: the temporary one)")
@@ -51,6 +52,8 @@ func run(ctx context.Context) (err error) {
 		return fmt.Errorf("%q is not a flag; see --help", pflag.Arg(0))
 	case min(cfg.Rounds, cfg.Keys, cfg.MemoryKeys) < 1 || max(cfg.Keys, cfg.MemoryKeys) > 10_000_000 || cfg.Duration <= 0:
 		return errors.New("--rounds and --duration must be more than zero, and the numbers of keys from 1 to 10 million")
+	case cfg.ValueBytes < 16 || cfg.ValueBytes > 8192:
+		return errors.New("--value-bytes must be from 16 to 8192")
 	case *quota != 0 && !(*quota >= 0.05):
 		return errors.New("--quota must be 0, or at least 0.05")
 	case cfg.Quick && !pflag.CommandLine.Changed("duration"):
@@ -70,7 +73,7 @@ func run(ctx context.Context) (err error) {
 		if err := os.MkdirAll(*plots, 0o755); err != nil {
 			return err
 		}
-		return paper.Run(ctx, &paper.Config{Site: cfg.Site, Plots: *plots, Out: os.Stdout, Duration: cfg.Duration, Seed: cfg.Seed, Quota: *quota, Only: cfg.Rows})
+		return paper.Run(ctx, &paper.Config{Site: cfg.Site, Plots: *plots, Out: os.Stdout, Duration: cfg.Duration, Rounds: cfg.Rounds, Seed: cfg.Seed, Quota: *quota, Only: cfg.Rows})
 	}
 	if _, err := exec.LookPath("redis-server"); err != nil {
 		return errors.New("redis-server is not installed; on Debian, run: apt-get install redis-server")

@@ -21,6 +21,7 @@ import (
 type Config struct {
 	Site             systems.Site
 	Keys, MemoryKeys int
+	ValueBytes       int
 	Rounds           int
 	Warmup, Duration time.Duration
 	Seed             uint64
@@ -102,7 +103,7 @@ func (cfg *Config) takeTurn(ctx context.Context, c *contestant, heats []*heat, r
 		return err
 	}
 	defer func() { err = errors.Join(err, s.Close()) }()
-	data := workload.NewDataset(&workload.Config{Keys: cfg.Keys, ValueBytes: largeValue, Seed: cfg.Seed})
+	data := workload.NewDataset(&workload.Config{Keys: cfg.Keys, ValueBytes: cfg.ValueBytes, Seed: cfg.Seed})
 	if err := s.Load(ctx, data); err != nil {
 		return err
 	}

@@ -86,13 +86,14 @@ func (r *Report) ratios() (all []ratio) {
 		{"p99_vs_etcd", "mix", ramdur, etcd, func(c *Cell) float64 { return c.ReadP99 }, true, 0.15},
 		{"single_client_vs_etcd", "single", ramdur, etcd, func(c *Cell) float64 { return c.UpdateP50 }, true, 0.7},
 		{"near_cache_vs_none", "cached", ramdurCached, ramdur, rate, false, 10},
+		{"near_cache_single_client", "cached-single", ramdurCached, ramdur, rate, false, 10},
 	} {
 		if ours, theirs := find(t.row, t.ours), find(t.row, t.theirs); ours >= 0 && theirs >= 0 {
 			all = append(all, ratio{t.name, t.of(&r.Cells[ours]) / t.of(&r.Cells[theirs]), t.atMost, t.target})
 		}
 	}
 	if len(r.Memory) > 0 {
-		all = append(all, ratio{"memory_vs_payload", r.Memory[0].perPayload(), true, 1.35})
+		all = append(all, ratio{"memory_vs_payload", r.Memory[0].perPayload(r.Memory[0].ResidentBytes), true, 1.35})
 	}
 	return all
 }
@@ -128,10 +129,11 @@ func (r *Report) WriteText(w io.Writer) error {
 			latencies(c.ReadP50, c.ReadP99), latencies(c.UpdateP50, c.UpdateP99), byRole(c.CPU))
 	}
 	if len(r.Memory) > 0 {
-		b.WriteString("\n| Values | System | Resident bytes per key | ÷ bytes of keys and values |\n|---|---|---:|---:|\n")
+		b.WriteString("\n| Values | System | Resident bytes per key | ÷ bytes of keys and values | The same, just after the load |\n|---|---|---:|---:|---:|\n")
 	}
 	for _, f := range r.Memory {
-		fmt.Fprintf(&b, "| %d of %d bytes | %s | %.0f | %.2f |\n", f.Keys, f.ValueBytes, f.System, f.perKey(), f.perPayload())
+		fmt.Fprintf(&b, "| %d of %d bytes | %s | %.0f | %.2f | %.2f |\n", f.Keys, f.ValueBytes, f.System,
+			f.perKey(f.ResidentBytes), f.perPayload(f.ResidentBytes), f.perPayload(f.LoadedBytes))
 	}
 	_, err := io.WriteString(w, b.String())
 	return err

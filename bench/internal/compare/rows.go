@@ -66,6 +66,7 @@ type row struct {
 func rows(keys int) []row {
 	zipfian, all := zipfian(keys), []string{ramdur, etcd, redis}
 	few := func(_ int, random *rand.Rand) int { return random.IntN(min(keys, cachedKeys)) }
+	cached, caches := workload.Mix{ReadKeys: 2, Pick: few, NoSession: true}, []string{ramdur, ramdurCached, redis, redisCached}
 	return []row{
 		{"mix", clients, workload.Mix{UpdateShare: 0.1, ReadKeys: 2}, all, []string{redisMemory, redisGo, bare}},
 		{"readonly", clients, workload.Mix{ReadKeys: 2}, []string{ramdur, redis}, []string{etcd, bare}},
@@ -78,7 +79,8 @@ func rows(keys int) []row {
 		{"ycsb-c", clients, workload.Mix{ReadKeys: 1, Pick: zipfian}, nil, all},
 		{"ycsb-f", clients, workload.Mix{UpdateShare: 0.5, ReadKeys: 1, Pick: zipfian}, nil, all},
 		// Last, because a cache goes on hearing of writes.
-		{"cached", clients, workload.Mix{ReadKeys: 2, Pick: few, NoSession: true}, nil, []string{ramdur, ramdurCached, redis, redisCached}},
+		{"cached", clients, cached, nil, caches},
+		{"cached-single", 1, cached, nil, caches},
 	}
 }
 

@@ -26,6 +26,8 @@ type Config struct {
 	// Duration is that of one measurement.
 	Duration time.Duration
 	Seed     uint64
+	// Rounds is how often the scaling experiment runs.
+	Rounds int
 	// Quota is each vnode's share of a CPU where vnodes are to be the bottleneck.
 	Quota float64
 	// Only, if set, names the experiments to run.

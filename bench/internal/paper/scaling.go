@@ -17,7 +17,8 @@ import (
 	"github.com/ramdur/ramdur/internal/workload"
 )
 
-const scalingKeys = 30_000
+// scalingKeys are few, or the smaller portions of six vnodes would gain from the CPU's caches.
+const scalingKeys = 6000
 
 // throttle returns a client for each vnode, with the caches filled and the quotas set.
 func (b *bed) throttle(ctx context.Context, portions int) (nodes []workload.Store, err error) {
@@ -42,25 +43,32 @@ func (b *bed) limit(name string) error {
 	return nil
 }
 
-// scaling compares three vnodes with six.
+// scaling compares three vnodes with six, by turns, and takes the middle round of each.
 func (cfg *Config) scaling(ctx context.Context) error {
 	mixes := []workload.Mix{{ReadKeys: 2}, {UpdateShare: 0.01, ReadKeys: 2}, paperMix}
 	chart := plot.Chart{
 		Title:  fmt.Sprintf("Transactions per second, with %g%% of a CPU for each vnode", 100*cfg.Quota),
 		Labels: []string{"no updates", "1% updates", "10% updates"},
 	}
-	for _, vnodes := range []int{3, 6} {
-		series := plot.Series{Name: fmt.Sprint(vnodes, " vnodes")}
+	sizes := []int{3, 6}
+	rates := map[[2]int][]float64{} // by vnodes and mix
+	for _, vnodes := range slices.Repeat(sizes, cfg.Rounds) {
 		if err := cfg.withBed(ctx, vnodes, scalingKeys, nil, func(b *bed) error {
 			nodes, err := b.throttle(ctx, vnodes)
 			for i := 0; i < len(mixes) && err == nil; i++ {
 				var rate float64
-				rate, err = b.report(ctx, nodes, mixes[i], series.Name+", "+chart.Labels[i])
-				series.Values = append(series.Values, rate)
+				rate, err = b.report(ctx, nodes, mixes[i], fmt.Sprint(vnodes, " vnodes, ", chart.Labels[i]))
+				rates[[2]int{vnodes, i}] = append(rates[[2]int{vnodes, i}], rate)
 			}
 			return err
 		}); err != nil {
 			return err
+		}
+	}
+	for _, vnodes := range sizes {
+		series := plot.Series{Name: fmt.Sprint(vnodes, " vnodes")}
+		for i := range mixes {
+			series.Values = append(series.Values, slices.Sorted(slices.Values(rates[[2]int{vnodes, i}]))[cfg.Rounds/2])
 		}
 		chart.Series = append(chart.Series, series)
 	}
@@ -92,7 +100,7 @@ func (b *bed) report(ctx context.Context, nodes []workload.Store, mix workload.M
 // addedCaches adds three cache-only vnodes to three owners, each with clients of its own.
 func (cfg *Config) addedCaches(ctx context.Context) error {
 	const owners, caches, period = 3, 3, 10
-	return cfg.withBed(ctx, owners, scalingKeys/5, nil, func(b *bed) error {
+	return cfg.withBed(ctx, owners, scalingKeys, nil, func(b *bed) error {
 		nodes, err := b.throttle(ctx, owners+caches)
 		if err != nil {
 			return err
