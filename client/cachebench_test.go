@@ -13,8 +13,15 @@ import (
 )
 
 // BenchmarkRelaxed has 32 clients read a key that eight others keep overwriting, and
-// each write one of their own. The target for the ratio of commits is 3.
+// each write one of their own, at once or after some work. The target for the ratio of
+// commits is 3.
 func BenchmarkRelaxed(b *testing.B) {
+	for _, work := range []time.Duration{0, time.Millisecond, 2 * time.Millisecond, 3 * time.Millisecond} {
+		b.Run(fmt.Sprint("work=", work), func(b *testing.B) { compareRelaxed(b, work) })
+	}
+}
+
+func compareRelaxed(b *testing.B, work time.Duration) {
 	c, ctx := startProcesses(b), b.Context()
 	db, writer := dial(b, c.Addrs()), dial(b, c.Addrs())
 	must(b, writer.Put(ctx, "hot", nil))
@@ -30,7 +37,9 @@ func BenchmarkRelaxed(b *testing.B) {
 			l := startLoad(b, 32, func(worker int) error {
 				tx, err := db.Begin(ctx)
 				if err == nil {
-					err = errors.Join(fails(read(tx)), tx.Put(fmt.Sprint("own", worker), nil), tx.Commit())
+					err = fails(read(tx))
+					time.Sleep(work)
+					err = errors.Join(err, tx.Put(fmt.Sprint("own", worker), nil), tx.Commit())
 				}
 				if attempts[arm].Add(1); err == nil {
 					commits[arm].Add(1)

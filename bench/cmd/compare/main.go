@@ -45,7 +45,7 @@ func run(ctx context.Context) (err error) {
 	pflag.Uint64Var(&cfg.Seed, "seed", 1, "the seed of the workloads")
 	dir := pflag.String("dir", "", "keep the systems' files under this directory (default: the temporary one)")
 	plots := pflag.String("paper", "", "repeat the paper's experiments instead, and write their plots to this `directory`")
-	quota := pflag.Float64("quota", 0.05, "with --paper: each vnode's share of a CPU in the scaling experiments; 0 is no limit")
+	quota := pflag.Float64("quota", 0.08, "with --paper: each vnode's share of a CPU in the scaling experiments; 0 is no limit")
 	pflag.Parse()
 	switch {
 	case pflag.NArg() > 0:
