@@ -109,9 +109,13 @@ func (m *logModel) syncCommit(t *rapid.T) {
 func (m *logModel) truncate(t *rapid.T) {
 	m.durable = m.mark(rapid.Uint64Range(m.durable.index, m.commit).Draw(t, "checkpoint"))
 	keep := rapid.Int64Range(0, 3000).Draw(t, "keep")
+	before, could := m.base, m.log.canForget(m.durable.index, keep)
 	must(t, m.log.truncate(m.durable.index, keep))
 	for m.base.index < m.durable.index && charge(m.entries[1:]) >= keep {
 		m.base, m.entries = m.mark(m.base.index+1), m.entries[1:]
+	}
+	if could != (m.base != before) {
+		t.Fatalf("canForget said %t, and the base went from %v to %v", could, before, m.base)
 	}
 }
 

@@ -43,6 +43,12 @@ func (l *Log) trimTail() {
 	}
 }
 
+// surplus returns how many entries, up to index, can go and leave keepBytes.
+func (l *Log) surplus(index uint64, keepBytes int64) int {
+	total := l.bytesThrough(l.last())
+	return sort.Search(len(l.slots), func(i int) bool { return l.base.index+uint64(i) >= index || total-l.slots[i].end < keepBytes })
+}
+
 func (l *Log) lastIndex() uint64 {
 	l.mu.RLock()
 	defer l.mu.RUnlock()
@@ -64,14 +70,19 @@ func (l *Log) remember(requests []*pb.Message) {
 	l.trimTail()
 }
 
+// canForget reports whether forget would drop anything.
+func (l *Log) canForget(index uint64, keepBytes int64) bool {
+	l.mu.RLock()
+	defer l.mu.RUnlock()
+	return l.surplus(index, keepBytes) > 0
+}
+
 // forget makes entries up to index unreadable, keeping at least keepBytes, and
 // returns the new base.
 func (l *Log) forget(index uint64, keepBytes int64) mark {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	total := l.bytesThrough(l.last())
-	n := sort.Search(len(l.slots), func(i int) bool { return l.base.index+uint64(i) >= index || total-l.slots[i].end < keepBytes })
-	if n > 0 {
+	if n := l.surplus(index, keepBytes); n > 0 {
 		l.base, l.baseBytes = mark{l.base.index + uint64(n), l.slots[n-1].term}, l.slots[n-1].end
 		l.slots = l.slots[n:]
 		l.trimTail()

@@ -142,7 +142,7 @@ func (n *Node) truncateLoop() error {
 		}
 		var limit uint64
 		n.step(func() { limit = min(n.raft.BasicStatus().Applied, n.transfers.neededAfter()) })
-		if limit <= n.log.baseMark().index {
+		if !n.log.canForget(limit, n.cfg.RetainBytes) { // as behind one very large entry
 			continue
 		}
 		durable, err := n.cfg.Machine.Checkpoint()
