@@ -16,11 +16,14 @@ import (
 	"github.com/ramdur/ramdur/internal/replica"
 	"github.com/ramdur/ramdur/internal/service"
 	"github.com/ramdur/ramdur/internal/transport"
+	"github.com/ramdur/ramdur/internal/units"
 	"github.com/ramdur/ramdur/internal/wire"
 )
 
 // streamTimeout is how long a core may be silent while it sends state or rows.
 const streamTimeout = 3 * time.Second
+
+var errTooLittleMemory = errors.New("--max-memory is too small")
 
 // member is a vnode's life in one cluster.
 type member struct {
@@ -145,7 +148,7 @@ func (m *member) follow(ctx context.Context) (successor *discovery, err error) {
 func (m *member) restart(ctx context.Context) error {
 	err := errors.New("no core has an address yet")
 	for _, addr := range m.cores() {
-		if err = m.restartFrom(ctx, addr); err == nil {
+		if err = m.restartFrom(ctx, addr); err == nil || errors.Is(err, errTooLittleMemory) {
 			break
 		}
 	}
@@ -164,6 +167,10 @@ func (m *member) restartFrom(ctx context.Context, addr string) error {
 	}
 	if start.Position.Index <= m.replica.Applied().Index {
 		return fmt.Errorf("the core at %s is behind this node", addr)
+	}
+	if window, limit := start.Config.Settings.WindowBytes, m.node.cfg.MaxMemory; window > dataBytes(limit) {
+		return fmt.Errorf("%w: %v leaves %v for data, and the cluster's certification window alone may take %v",
+			errTooLittleMemory, units.Bytes(limit), units.Bytes(dataBytes(limit)), units.Bytes(window))
 	}
 	if old := m.store.state.Load(); old != nil { // make room for a second window
 		old.fit(max(0, m.store.budget()-start.Config.Settings.WindowBytes))

@@ -10,6 +10,7 @@ import (
 
 	"github.com/ramdur/ramdur/internal/cluster"
 	"github.com/ramdur/ramdur/internal/core"
+	"github.com/ramdur/ramdur/internal/local"
 	"github.com/ramdur/ramdur/internal/testcluster"
 	"github.com/ramdur/ramdur/internal/units"
 	"github.com/ramdur/ramdur/internal/wire"
@@ -171,5 +172,19 @@ func TestVerifyNamesACorruptedVnode(t *testing.T) {
 				}
 			}
 		})
+	}
+}
+
+func TestAVnodeThatCannotHoldTheWindowIsRefused(t *testing.T) {
+	c := testcluster.Start(t, local.Config{Cores: 1, Core: func(cfg *core.Config) {
+		cfg.Settings = new(cluster.DefaultSettings())
+		cfg.Settings.WindowBytes = 48 * units.MiB
+	}})
+	n, err := vnode.Start(testcluster.Context(t), vnode.Config{Listen: "127.0.0.1:0", Join: c.Addrs(), MaxMemory: 64 * units.MiB})
+	if err == nil {
+		t.Fatal(errors.Join(errors.New("it has started"), n.Kill()))
+	}
+	if text := err.Error(); !strings.HasPrefix(text, "cannot join: --max-memory is too small") || !strings.Contains(text, "48 MiB") {
+		t.Errorf("the error is: %v", err)
 	}
 }

@@ -160,7 +160,7 @@ func (n *simVnode) upkeep() {
 	}
 	if n.overflowed = overflowed; w.chance(0.3) && st.readmit(n.store.budget()) {
 		w.note(evReadmitted, &n.host, nil, st.version())
-		n.store.wantLoad()
+		n.store.loadWanted.Ring()
 	}
 	if !n.loading && len(n.store.loadWanted) > 0 {
 		<-n.store.loadWanted
@@ -191,7 +191,7 @@ func (n *simVnode) load(st *state) {
 			ended, n.loading = true, false
 			w.note(e, &n.host, nil, l.snapshot)
 			st.endLoad(l, complete)
-			n.store.wantLoad()
+			n.store.loadWanted.Ring()
 		}
 	}
 	w.after(&n.host, simLoadTimeout, func() { end(false, evLoadFailed) })

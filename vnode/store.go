@@ -1,19 +1,13 @@
 package vnode
 
 import (
-	"context"
-	"errors"
-	"fmt"
 	"sync/atomic"
 	"time"
 
 	"github.com/ramdur/ramdur/internal/bell"
 	"github.com/ramdur/ramdur/internal/cluster"
-	"github.com/ramdur/ramdur/internal/codec"
 	"github.com/ramdur/ramdur/internal/kv"
-	"github.com/ramdur/ramdur/internal/transport"
 	"github.com/ramdur/ramdur/internal/units"
-	"github.com/ramdur/ramdur/internal/wire"
 )
 
 // programBytes is the memory of a vnode that holds nothing.
@@ -35,8 +29,6 @@ const (
 	readmitPeriod = 5 * time.Second
 	prunePeriod   = time.Minute
 )
-
-var errLoadDropped = errors.New("the partitions have moved or do not fit")
 
 // store is the replica.Store of a vnode. It keeps the state within the memory
 // limit and supplied with the partitions that it owns.
@@ -108,68 +100,4 @@ func (s *store) upkeepLoop() {
 			s.member.reader.prune()
 		}
 	}
-}
-
-func (s *store) loadLoop() {
-	ctx := s.member.server.Context()
-	for failures := 0; ; {
-		select {
-		case <-ctx.Done():
-			return
-		case <-s.loadWanted:
-		}
-		st := s.state.Load()
-		l := st.beginLoad()
-		if l == nil {
-			continue
-		}
-		began, cores := time.Now(), s.member.cores()
-		err := s.load(ctx, cores[failures%len(cores)], st, l)
-		st.endLoad(l, err == nil)
-		s.loadWanted.Ring()
-		switch {
-		case err == nil:
-			failures = 0
-			s.member.node.log.Info("partitions loaded", "count", len(l.partitions), "took", time.Since(began))
-		case !errors.Is(err, errLoadDropped) && ctx.Err() == nil:
-			if failures++; failures%50 == 1 {
-				s.member.node.log.Warn("cannot load partitions yet", "error", err)
-			}
-			time.Sleep(retryPause)
-		}
-	}
-}
-
-func (s *store) load(ctx context.Context, addr string, st *state, l *load) error {
-	conn, err := transport.OpenStream(ctx, addr, s.member.server.Self(), wire.OpLoad, &wire.LoadRequest{Snapshot: l.snapshot, Partitions: l.partitions})
-	if err != nil {
-		return err
-	}
-	defer conn.Close()
-	var rows []kv.Row
-	var received, sent wire.Number
-	r := codec.NewReader(nil)
-	err = conn.ReceiveStream(streamTimeout, func(body *codec.Reader) error {
-		var chunk wire.Blob
-		if err := body.Whole(&chunk); err != nil {
-			return err
-		}
-		rows = rows[:0]
-		for r.Reset(chunk); r.More(); received++ {
-			rows = append(rows, kv.Row{})
-			rows[len(rows)-1].Decode(r)
-		}
-		if err := r.Finish(); err != nil {
-			return err
-		}
-		if !st.addRows(l, rows) || st != s.state.Load() {
-			return errLoadDropped
-		}
-		s.fit(st)
-		return nil
-	}, &sent)
-	if err == nil && received != sent {
-		return fmt.Errorf("%s sent %d rows and %d arrived", addr, sent, received)
-	}
-	return err
 }

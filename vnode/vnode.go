@@ -123,6 +123,9 @@ func (n *Node) join(ctx context.Context, addrs []string) error {
 		if wire.CodeOf(err) == wire.CodeDenied {
 			return fmt.Errorf("cannot join: %w; check --tls-cert and --tls-ca", err)
 		}
+		if errors.Is(err, errTooLittleMemory) {
+			return fmt.Errorf("cannot join: %w", err)
+		}
 		if attempt%50 == 5 {
 			n.log.Warn("still trying to join", "through", addrs, "error", err)
 		}
