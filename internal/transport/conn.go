@@ -10,6 +10,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"math"
 	"net"
 	"os"
 	"runtime"
@@ -57,9 +58,11 @@ type Conn struct {
 
 	mu      sync.Mutex
 	out     *codec.Writer
-	flusher bool // the background flusher has been started
-	woken   bool // and will look at out again
-	crowded bool // more frames are likely to follow at once
+	unread  *unread // of the server, if the peer is its client
+	owed    int     // to unread, for what is in out
+	flusher bool    // the background flusher has been started
+	woken   bool    // and will look at out again
+	crowded bool    // more frames are likely to follow at once
 	err     error
 
 	flushing sync.Mutex // held while writing; guards the rest
@@ -100,7 +103,7 @@ func (c *Conn) send(op wire.Op, id uint32, body codec.Encodable, backlog int, cr
 	if len(c.out.Buf) > backlog {
 		return ErrBacklog
 	}
-	wire.AppendFrame(c.out, op, id, body)
+	c.appendFrame(op, id, body)
 	c.crowded = c.crowded || crowded
 	if c.unsent.Store(true); c.holds.Load() == 0 {
 		c.wakeFlusher()
@@ -136,7 +139,7 @@ func (c *Conn) release() {
 func (c *Conn) queue(op wire.Op, id uint32, body codec.Encodable) int {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	wire.AppendFrame(c.out, op, id, body)
+	c.appendFrame(op, id, body)
 	return len(c.out.Buf)
 }
 
@@ -175,7 +178,8 @@ func (c *Conn) flush() error {
 	c.flushing.Lock()
 	defer c.flushing.Unlock()
 	c.mu.Lock()
-	buf, err := c.out.Buf, c.err
+	buf, owed, err := c.out.Buf, c.owed, c.err
+	c.owed = 0
 	c.unsent.Store(false)
 	if len(buf) > 0 {
 		c.out.Buf, c.spare = c.spare[:0], nil
@@ -195,7 +199,12 @@ func (c *Conn) flush() error {
 		if err != nil && (n == 0 || !errors.Is(err, os.ErrDeadlineExceeded)) {
 			return c.fail(err)
 		}
-		rest = rest[n:]
+		if rest = rest[n:]; owed > 0 && len(rest) > 0 {
+			c.unread.give(c, 0)
+		}
+	}
+	if owed > 0 {
+		c.unread.give(c, owed)
 	}
 	if cap(buf) <= keepBytes {
 		c.spare = buf
@@ -218,6 +227,9 @@ func (c *Conn) fail(err error) error {
 		c.err = fmt.Errorf("%s: %w", c.socket.RemoteAddr(), err)
 		close(c.closed)
 		_ = c.socket.Close() // nothing more can be done for this peer
+		if c.unread != nil {
+			c.unread.give(c, math.MaxInt)
+		}
 	}
 	return c.err
 }

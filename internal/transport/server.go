@@ -9,7 +9,6 @@ import (
 	"time"
 
 	"github.com/ramdur/ramdur/internal/cluster"
-	"github.com/ramdur/ramdur/internal/codec"
 	"github.com/ramdur/ramdur/internal/security"
 	"github.com/ramdur/ramdur/internal/units"
 	"github.com/ramdur/ramdur/internal/wire"
@@ -24,81 +23,6 @@ const (
 	largeFrameBytes = busyInputBytes
 )
 
-// Handler serves a request on its connection's goroutine, so it holds up the
-// requests behind it until it returns. An error goes to the caller.
-type Handler func(req *Request) error
-
-// Request is a request being served. It is valid until the handler returns.
-type Request struct {
-	Frame
-	Conn *Conn
-
-	unsent int
-}
-
-// Reply answers the request. The answer leaves with those of the requests
-// that arrived with this one.
-func (req *Request) Reply(body codec.Encodable) {
-	req.unsent = req.Conn.queue(wire.OpReply, req.ID, body)
-}
-
-// NextIs reports whether another request of the given kind has already arrived.
-func (req *Request) NextIs(op wire.Op) bool {
-	in := &req.Conn.in
-	return in.buffered() && wire.ParseHeader(in.buf[in.start:]).Op == op
-}
-
-// Pace keeps one client from crowding out the others. It holds up the connection
-// while that has maxClientTasks requests being worked on, or is behind with reading
-// its answers. The caller calls done when its own work has ended.
-func (req *Request) Pace() (done func(), err error) {
-	c := req.Conn
-	if c.tasks == nil {
-		return func() {}, nil
-	}
-	c.mu.Lock()
-	behind := len(c.out.Buf) >= min(flushBytes, c.replyBacklog)
-	c.mu.Unlock()
-	if behind || len(c.tasks) == cap(c.tasks) {
-		if err := c.flush(); err != nil {
-			return nil, err
-		}
-	}
-	select {
-	case c.tasks <- struct{}{}:
-		return func() { <-c.tasks }, nil
-	case <-c.closed:
-		return nil, ErrClosed
-	}
-}
-
-// Later returns the means to answer after the handler has returned.
-func (req *Request) Later() Responder { return Responder{conn: req.Conn, id: req.ID} }
-
-// Responder answers one request, from any goroutine, without blocking.
-type Responder struct {
-	conn *Conn
-	id   uint32
-}
-
-// Reply sends body or, to a peer that is not keeping up, a short error.
-func (r Responder) Reply(body codec.Encodable) {
-	if err := r.conn.send(wire.OpReply, r.id, body, r.conn.replyBacklog, true); err != nil {
-		r.Fail(err)
-	}
-}
-
-// Settle sends a short answer that must not be mistaken for a refusal. If even
-// that cannot be queued, the connection ends.
-func (r Responder) Settle(op wire.Op, body codec.Encodable) {
-	if err := r.conn.send(op, r.id, body, backlogBytes+wire.MaxBodyBytes, true); err != nil {
-		_ = r.conn.fail(err)
-	}
-}
-
-// Fail sends err.
-func (r Responder) Fail(err error) { r.Settle(wire.OpError, wire.AsError(err)) }
-
 // Server routes the requests of accepted connections to handlers.
 type Server struct {
 	// Stranger, if set, hears of each caller refused for its cluster identity.
@@ -110,6 +34,7 @@ type Server struct {
 	log         *slog.Logger
 	handlers    [256]func() Handler
 	largeFrames Budget
+	unread      unread
 	ctx         context.Context
 	cancel      context.CancelFunc
 
@@ -120,11 +45,12 @@ type Server struct {
 }
 
 // NewServer returns a server that introduces itself as self, and holds about
-// inputBytes of clients' large frames at a time, and a quarter of that in answers
-// that one peer has not read. Register the handlers, then attach it to a Listener.
+// inputBytes of clients' large frames at a time, as much in answers that they have not
+// read, and a quarter of that for one peer. Register the handlers, then attach it to a Listener.
 func NewServer(self wire.Hello, inputBytes int64, log *slog.Logger) *Server {
 	ctx, cancel := context.WithCancel(context.Background())
 	s := &Server{self: self, log: log, largeFrames: Budget{Limit: inputBytes}, ctx: ctx, cancel: cancel, conns: map[*Conn]struct{}{}}
+	s.unread = unread{limit: int(inputBytes), patience: hoardTimeout, debts: map[*Conn]debt{}}
 	s.Handle(wire.OpPing, func(req *Request) error {
 		req.Reply(wire.Empty{})
 		return nil
@@ -175,6 +101,9 @@ func (s *Server) serve(c *Conn) error {
 	isNode := c.Peer.Role != cluster.RoleClient && c.Peer.Cluster == s.self.Cluster
 	if !isNode {
 		c.tasks = make(chan struct{}, maxClientTasks)
+		c.mu.Lock()
+		c.unread = &s.unread
+		c.mu.Unlock()
 	}
 	handlers := map[wire.Op]Handler{}
 	req := &Request{Conn: c}

@@ -1,6 +1,7 @@
 package transport
 
 import (
+	"cmp"
 	"errors"
 	"io"
 	"net"
@@ -9,6 +10,7 @@ import (
 	"sync/atomic"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/ramdur/ramdur/internal/cluster"
 	"github.com/ramdur/ramdur/internal/wire"
@@ -118,6 +120,62 @@ func TestAPeerThatDoesNotReadGetsNoMoreWorkDone(t *testing.T) {
 	for range requests {
 		must(t, near.Expect(wire.OpReply, patience, new(wire.Blob)))
 	}
+}
+
+func TestClientsThatDoNotReadShareABudgetAndLoseItToOthers(t *testing.T) {
+	s := newServer(t)
+	s.unread.patience = time.Hour
+	s.Handle(wire.OpScan, func(req *Request) error {
+		req.Reply(make(wire.Blob, 600<<10))
+		return nil
+	})
+	held := func() int {
+		s.unread.mu.Lock()
+		defer s.unread.mu.Unlock()
+		return s.unread.total
+	}
+	for range 10 {
+		near, far := pipe(t)
+		s.adopt(far.net)
+		must(t, near.Write(wire.OpHello, 0, &asClient))
+		must(t, near.Expect(wire.OpHello, patience, &near.Peer))
+		must(t, near.Write(wire.OpScan, 1, wire.Empty{}))
+		must(t, near.fill(1, patience))
+	}
+	if got := held(); got < 1200<<10 || got > 1201<<10 {
+		t.Fatalf("%d bytes are held, want two answers", got)
+	}
+	l := s.listen(t)
+	client := NewClient(dial(t, l, asClient))
+	scan := func(c *Client) error { return c.Call(t.Context(), patience, wire.OpScan, wire.Empty{}, new(text)) }
+	if err := scan(client); wire.CodeOf(err) != wire.CodeOverloaded {
+		t.Fatalf("got %v, want overloaded", err)
+	}
+	checkEcho(t, client, text(strings.Repeat("x", 32<<10)))
+	must(t, scan(NewClient(dial(t, l, asNode))))
+
+	s.unread.mu.Lock()
+	s.unread.patience = 0
+	s.unread.mu.Unlock()
+	eventually(t, "the stalled clients have made room", func() bool { return scan(client) == nil })
+	eventually(t, "nothing is held", func() bool { return held() == 0 })
+}
+
+func TestSilentConnectionsCannotKeepAPromptOneOut(t *testing.T) {
+	s := newServer(t)
+	var first *Conn
+	for range maxGreetings + 1 {
+		near, far := pipe(t)
+		s.adopt(far.net)
+		first = cmp.Or(first, near)
+	}
+	s.mu.Lock()
+	waiting := len(s.greeting)
+	s.mu.Unlock()
+	if err := first.Write(wire.OpHello, 0, &asClient); err == nil || waiting > maxGreetings {
+		t.Errorf("%d connections wait to greet, and the oldest got %v", waiting, err)
+	}
+	checkEcho(t, NewClient(dial(t, s.listen(t), asClient)), "let in")
 }
 
 func TestNextIsSeesOnlyWholeRequests(t *testing.T) {
