@@ -25,13 +25,13 @@ type function struct {
 	warned atomic.Bool
 }
 
-// CacheOption configures a cacheable function.
-type CacheOption func(*function)
+// CacheableOption configures a cacheable function.
+type CacheableOption func(*function)
 
 // Shared offers the function's results to other processes, and takes theirs, through
 // the vnodes, at the cost of a round trip on each miss. All that use the name must
 // compute the same, so change the name when the function changes.
-func Shared() CacheOption { return func(f *function) { f.shared = true } }
+func Shared() CacheableOption { return func(f *function) { f.shared = true } }
 
 // Cacheable returns fn with its results kept in the near cache; without one it only
 // calls fn. A result is used for as long as all that fn read, including absent keys,
@@ -42,7 +42,7 @@ func Shared() CacheOption { return func(f *function) { f.shared = true } }
 // what it reads through tx alone, and it must not write. Errors are not cached. Each
 // caller gets its own copy of the result. A and R may be any types made of data: no
 // interfaces, functions or channels.
-func Cacheable[A, R any](name string, fn func(tx *Tx, arg A) (R, error), opts ...CacheOption) func(tx *Tx, arg A) (R, error) {
+func Cacheable[A, R any](name string, fn func(tx *Tx, arg A) (R, error), opts ...CacheableOption) func(tx *Tx, arg A) (R, error) {
 	args, argErr := gocodec.For[A]()
 	results, resultErr := gocodec.For[R]()
 	f := &function{name: name, id: fmt.Sprintf("%q%016x", name, kv.HashString(args.Shape+results.Shape))}
@@ -55,7 +55,10 @@ func Cacheable[A, R any](name string, fn func(tx *Tx, arg A) (R, error), opts ..
 		}
 		return fmt.Errorf("cacheable function %q: %w", name, err)
 	}
-	typeErr := describe(cmp.Or(argErr, resultErr))
+	var typeErr error
+	if err := cmp.Or(argErr, resultErr); err != nil {
+		typeErr = invalid(describe(err))
+	}
 
 	return func(tx *Tx, arg A) (result R, err error) {
 		switch {

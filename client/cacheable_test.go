@@ -21,7 +21,7 @@ type counted struct {
 	runs atomic.Int64
 }
 
-func count(name string, fn func(*client.Tx, string) ([]string, error), opts ...client.CacheOption) *counted {
+func count(name string, fn func(*client.Tx, string) ([]string, error), opts ...client.CacheableOption) *counted {
 	c := new(counted)
 	c.call = client.Cacheable(name, func(tx *client.Tx, arg string) ([]string, error) {
 		c.runs.Add(1)
@@ -206,4 +206,34 @@ func TestTwoResultsForOneCallRaiseAWarning(t *testing.T) {
 	if r.db.CacheStats().Nondeterministic != 1 || !strings.Contains(logged.String(), "not deterministic") || !strings.Contains(logged.String(), "fickle") {
 		t.Errorf("the statistics are %+v, and the log is %q", r.db.CacheStats(), &logged)
 	}
+}
+
+func TestTimeLeftIsNotCached(t *testing.T) {
+	r := startCached(t)
+	must(t, r.db.Put(within(t), r.prefix, nil, client.TTL(time.Hour)))
+	wantCached(t, r.db, r.prefix, "")
+	left := count("left", func(tx *client.Tx, key string) ([]string, error) {
+		_, _, err := tx.TTL(key)
+		return nil, err
+	})
+	tx := begin(t, r.db, client.ReadOnly())
+	left.want(t, tx, r.prefix, "")
+	if left.want(t, tx, r.prefix, ""); left.runs.Load() != 2 {
+		t.Error("the second call was told the time left at the first")
+	}
+}
+
+func TestTwoProcessesThatDisagreeRaiseAWarning(t *testing.T) {
+	r := startCached(t, client.WithLogger(slog.New(slog.DiscardHandler)))
+	c, _ := shared(t)
+	other := pin(t, c.Addr("vnode1"), roomy)
+	there := count("fickle", func(*client.Tx, string) ([]string, error) { return []string{"there"}, nil }, client.Shared())
+	here := count("fickle", func(_ *client.Tx, arg string) ([]string, error) {
+		return []string{"here"}, fails(there.call(begin(t, other), arg)) // which offers its result first
+	}, client.Shared())
+	// The keeper is given little time, so on a slow machine a result may not reach it.
+	eventually(t, func() error {
+		here.want(t, begin(t, r.db), fmt.Sprint(r.prefix, time.Now().UnixNano()), "here")
+		return unless(r.db.CacheStats().Nondeterministic > 0, "there is no warning")
+	})
 }

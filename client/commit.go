@@ -2,7 +2,6 @@ package client
 
 import (
 	"bytes"
-	"crypto/rand"
 	"fmt"
 	"maps"
 	"slices"
@@ -25,12 +24,12 @@ func (tx *Tx) commit() error {
 		return tx.failed
 	}
 	txn := tx.build()
-	for tries := (retrier{tx: tx}); ; {
+	for tries := (&retrier{tx: tx}); ; {
 		if !tx.hasSnapshot {
 			txn.Snapshot = kv.Version(max(tx.session.seen.Load(), tx.session.newest.Load()))
 		}
-		_, _ = rand.Read(txn.ID[:]) // documented never to fail
-		verdict, err := tx.decide(txn)
+		txn.ID = kv.NewTxnID()
+		verdict, err := tx.decide(txn, tries)
 		if err != nil {
 			return err
 		}
@@ -67,9 +66,8 @@ func (tx *Tx) build() *kv.Txn {
 }
 
 // decide sends txn to any node until it learns what became of it.
-func (tx *Tx) decide(txn *kv.Txn) (kv.Verdict, error) {
+func (tx *Tx) decide(txn *kv.Txn, tries *retrier) (kv.Verdict, error) {
 	size := tx.bytes + 16*tx.keys + 32*len(tx.relaxed)
-	tries := retrier{tx: tx}
 	verdict, inDoubt, err := retry.Commit(func() (verdict kv.Verdict, err error) {
 		peer := tx.pickNode().peer
 		if size > wire.BulkBytes {

@@ -10,8 +10,8 @@
 // other writers; [Strict], [MaxStale] and [After] ask for more.
 //
 // Keys are strings of any bytes, from 1 byte to 4 KiB. Values are up to 4 MiB, and
-// an empty value is not a missing one. A transaction may touch 100,000 keys and
-// write 16 MiB.
+// an empty value is not a missing one. An update may touch 100,000 keys and write
+// 16 MiB; a read-only transaction may read any number.
 package client
 
 import (
@@ -27,6 +27,7 @@ import (
 	"github.com/ramdur/ramdur/internal/cluster"
 	"github.com/ramdur/ramdur/internal/retry"
 	"github.com/ramdur/ramdur/internal/security"
+	"github.com/ramdur/ramdur/internal/wire"
 )
 
 // tooOldAttempts is how often Update starts again after outlasting the history.
@@ -46,7 +47,7 @@ type DB struct {
 
 	ctx     context.Context // ends at Close
 	cancel  context.CancelFunc
-	trouble bell.Bell // wakes the watcher
+	trouble bell.Bell // wakes trackNodes
 	wg      sync.WaitGroup
 }
 
@@ -55,11 +56,11 @@ type DB struct {
 // vnodes. ctx governs only the dialling.
 func Dial(ctx context.Context, addrs []string, opts ...Option) (*DB, error) {
 	if len(addrs) == 0 {
-		return nil, errors.New("no address to dial")
+		return nil, invalid(errors.New("no address to dial"))
 	}
 	for _, addr := range addrs {
 		if err := cluster.CheckAddr(addr); err != nil {
-			return nil, err
+			return nil, invalid(err)
 		}
 	}
 	db := &DB{seeds: slices.Clone(addrs), opts: options{retryTimeout: defaultRetryTimeout}, trouble: bell.New()}
@@ -70,7 +71,7 @@ func Dial(ctx context.Context, addrs []string, opts ...Option) (*DB, error) {
 		return nil, fmt.Errorf("%w: a token is never sent without TLS", ErrDenied)
 	}
 	if err := db.opts.checkCache(); err != nil {
-		return nil, err
+		return nil, invalid(err)
 	}
 	db.credentials = security.NewCredentials(db.opts.tls, db.opts.token)
 	db.ctx, db.cancel = context.WithCancel(context.Background())
@@ -80,7 +81,7 @@ func Dial(ctx context.Context, addrs []string, opts ...Option) (*DB, error) {
 		return nil, err
 	}
 	db.session.Store(s)
-	db.wg.Go(db.watch)
+	db.wg.Go(db.trackNodes)
 	return db, nil
 }
 
@@ -102,9 +103,10 @@ func (db *DB) Begin(ctx context.Context, opts ...TxOption) (*Tx, error) {
 	if err := ctx.Err(); err != nil {
 		return nil, err
 	}
-	tx := &Tx{db: db, ctx: ctx, session: db.session.Load(), snapshot: snapshot{maxStale: defaultMaxStale}}
+	tx := &Tx{db: db, ctx: ctx, session: db.session.Load()}
+	tx.txOptions = txOptions{cluster: tx.session.cluster, maxStale: wire.DefaultMaxStale}
 	for _, opt := range opts {
-		if err := opt(tx); err != nil {
+		if err := opt(&tx.txOptions); err != nil {
 			return nil, err
 		}
 	}

@@ -143,8 +143,8 @@ func (db *DB) probe(s *session) *sync.WaitGroup {
 	return probes
 }
 
-// watch keeps the list of nodes and their health up to date, until Close.
-func (db *DB) watch() {
+// trackNodes keeps the list of nodes and their health up to date, until Close.
+func (db *DB) trackNodes() {
 	refreshed := time.Now()
 	for db.ctx.Err() == nil {
 		select {

@@ -2,6 +2,7 @@ package client
 
 import (
 	"errors"
+	"fmt"
 
 	"github.com/ramdur/ramdur/internal/kv"
 	"github.com/ramdur/ramdur/internal/wire"
@@ -21,6 +22,9 @@ var (
 	ErrTooLarge = kv.ErrTooLarge
 	// ErrEmptyKey means that a key has no bytes.
 	ErrEmptyKey = kv.ErrEmptyKey
+	// ErrInvalid means that an argument can never be right: an address, a TTL, a bound,
+	// a limit, or a token or version that the cluster did not give out.
+	ErrInvalid = errors.New("invalid argument")
 	// ErrNotInteger means that a key to be incremented holds something other
 	// than a decimal integer of 64 bits.
 	ErrNotInteger = errors.New("value is not a 64-bit decimal integer")
@@ -49,11 +53,15 @@ var (
 
 var errManaged = errors.New("the transaction is ended by Update or View; return from the function instead")
 
+func invalid(err error) error { return fmt.Errorf("%w: %w", ErrInvalid, err) }
+
 // kindOf returns the exported error that a failed request amounts to.
 func kindOf(err error) error {
 	switch wire.CodeOf(err) {
 	case wire.CodeTooOld:
 		return ErrTooOld
+	case wire.CodeInvalid:
+		return ErrInvalid
 	case wire.CodeTooLarge:
 		return ErrTooLarge
 	case wire.CodeOverloaded:

@@ -23,7 +23,7 @@ type expiry struct {
 func TTL(d time.Duration) PutOption {
 	return func(e *expiry) error {
 		if d <= 0 || d > kv.MaxTTL {
-			return fmt.Errorf("TTL is %v; it must be more than zero and at most 100 years", d)
+			return fmt.Errorf("%w: TTL is %v; it must be more than zero and at most 100 years", ErrInvalid, d)
 		}
 		*e = expiry{ttl: d}
 		return nil
@@ -38,7 +38,7 @@ func Deadline(t time.Time) PutOption {
 		case t.IsZero():
 			*e = expiry{}
 		case time.Until(t) > kv.MaxTTL:
-			return fmt.Errorf("deadline %v is more than 100 years away", t)
+			return fmt.Errorf("%w: deadline %v is more than 100 years away", ErrInvalid, t)
 		case t.Unix() <= 0:
 			*e = expiry{deadline: 1}
 		default:
@@ -60,11 +60,12 @@ func deadlineOf(w *kv.Write) time.Time {
 }
 
 // TTL returns how long key has left by this machine's clock, and whether it expires
-// at all. It returns ErrNotFound if the key does not exist.
+// at all. It returns ErrNotFound if the key does not exist. A cacheable function that is
+// told of time left is not cached, since that changes without a write.
 func (tx *Tx) TTL(key string) (left time.Duration, expires bool, err error) {
 	current, err := tx.lookup(key)
 	if deadline := deadlineOf(&current); err == nil && !deadline.IsZero() {
-		return max(0, time.Until(deadline)), true, nil
+		return max(0, time.Until(deadline)), true, tx.spoil(nil)
 	}
 	return 0, false, err
 }

@@ -108,3 +108,22 @@ func TestPastTheLimits(t *testing.T) {
 	wantError(t, db.Put(within(t), "", nil), client.ErrEmptyKey, "1 byte to 4 KiB")
 	wantError(t, fails(db.Get(within(t), "")), client.ErrEmptyKey)
 }
+
+func TestArgumentsThatCanNeverBeRight(t *testing.T) {
+	t.Parallel()
+	c, key := shared(t)
+	db, ctx := dial(t, c.Addrs()), within(t)
+	for _, err := range []error{
+		fails(client.Dial(ctx, nil)),
+		fails(client.Dial(ctx, []string{"no port"})),
+		fails(client.Dial(ctx, c.Addrs(), client.WithNearCache(1))),
+		fails(db.Get(ctx, key, client.MaxStale(-1))),
+		fails(db.Get(ctx, key, client.After("made up"))),
+		db.Put(ctx, key, nil, client.TTL(0)),
+		fails(begin(t, db).GetRelaxed(key, client.Within(-1))),
+		fails(begin(t, db).GetRelaxed(key, client.WithinValue(1, 0))),
+		fails(firstChange(db.WatchFrom(ctx, client.Range{}, 1<<60))),
+	} {
+		wantError(t, err, client.ErrInvalid)
+	}
+}

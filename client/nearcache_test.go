@@ -70,7 +70,11 @@ func TestAHitMakesNoCallAndStrictDoes(t *testing.T) {
 	put(t, r.db, a, "3")
 	wantIn(t, begin(t, r.db), a, "3")
 	put(t, r.writer, a, "4")
+	before := r.db.CacheStats().Keys
 	wantIn(t, begin(t, r.db, client.After(r.writer.Token())), a, "4")
+	if after := r.db.CacheStats().Keys; after.Stale != before.Stale+1 || after.Misses() != before.Misses()+1 {
+		t.Errorf("the counts went from %+v to %+v", before, after)
+	}
 }
 
 func TestACachedValueIsNeverMixedWithANewerOne(t *testing.T) {

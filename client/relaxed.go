@@ -22,7 +22,7 @@ type Bound struct {
 
 func newBound(kind kv.BoundKind, d time.Duration) Bound {
 	if d < 0 {
-		return Bound{err: fmt.Errorf("the bound is %v; it must not be negative", d)}
+		return Bound{err: fmt.Errorf("%w: the bound is %v; it must not be negative", ErrInvalid, d)}
 	}
 	return Bound{kind: kind, limit: d}
 }
@@ -36,7 +36,7 @@ func Within(d time.Duration) Bound { return newBound(kv.BoundAge, d) }
 func WithinValue(tolerance, maxPerSecond float64) Bound {
 	seconds := tolerance / maxPerSecond
 	if tolerance < 0 || maxPerSecond <= 0 || math.IsNaN(seconds) {
-		return Bound{err: fmt.Errorf("WithinValue(%v, %v): the tolerance must not be negative, and the rate must be more than zero", tolerance, maxPerSecond)}
+		return Bound{err: fmt.Errorf("%w: WithinValue(%v, %v): the tolerance must not be negative, and the rate must be more than zero", ErrInvalid, tolerance, maxPerSecond)}
 	}
 	return newBound(kv.BoundSpan, time.Duration(min(seconds, kv.MaxTTL.Seconds())*float64(time.Second)))
 }

@@ -37,7 +37,7 @@ func TestRestoreUnderRunningVnodesAndClients(t *testing.T) {
 	put(t, db, "k", "lost")
 	version, token := put(t, db, "added", "lost"), db.Token()
 
-	dbs := []*client.DB{db, c.Dial("vnode1"), c.Dial("cache1"), c.Dial("core1")}
+	dbs := []*client.DB{db, c.Dial("vnode1"), c.Dial("cache1"), c.Dial("core1"), dial(t, c.Addrs(), roomy)}
 	var readers, writers []*client.Tx
 	for _, db := range dbs {
 		reader, writer := begin(t, db, client.Strict()), begin(t, db)

@@ -49,10 +49,8 @@ func (r *retrier) after(err error) error {
 		return ErrClosed
 	case db.session.Load() != tx.session:
 		return fmt.Errorf("%w: the transaction began on cluster %v", ErrClusterChanged, tx.session.cluster)
-	case code == wire.CodeTooOld, code == wire.CodeTooLarge, code == wire.CodeDenied && !errors.Is(err, transport.ErrNotSent):
+	case code == wire.CodeInvalid, code == wire.CodeTooOld, code == wire.CodeTooLarge, code == wire.CodeDenied && !errors.Is(err, transport.ErrNotSent):
 		return r.last
-	case code == wire.CodeInvalid:
-		return fmt.Errorf("%s refused the request: %s", tx.node.addr, err.Error())
 	case code != wire.CodeOverloaded:
 		db.avoid(tx.node)
 	}

@@ -101,7 +101,7 @@ func (s *scanner) run(keys Range) (err error) {
 	case s.tx.ended:
 		return errEnded
 	case s.limit < 0:
-		return fmt.Errorf("Limit(%d): the limit must not be negative", s.limit)
+		return fmt.Errorf("%w: Limit(%d): the limit must not be negative", ErrInvalid, s.limit)
 	case s.limit == 0 || s.whole.Empty():
 		return nil
 	}

@@ -11,10 +11,7 @@ import (
 // Without a near cache that is one version, from the first read on. With one it starts
 // as every version that is fresh enough, and each read narrows it.
 type snapshot struct {
-	// What it must satisfy. bounded says that maxStale was asked for.
-	maxStale           time.Duration
-	after              kv.Version
-	bounded, noSession bool
+	txOptions
 
 	// versions is set once fresh is. Its Until is a real version once hasSnapshot is.
 	versions           kv.Interval
@@ -42,6 +39,9 @@ func (tx *Tx) when() wire.When {
 // open finds out, without asking a node, which versions are fresh enough. It reports
 // whether that is known.
 func (tx *Tx) open() bool {
+	if tx.db.session.Load() != tx.session || tx.db.ctx.Err() != nil {
+		return false // the request that follows says why
+	}
 	if tx.fresh {
 		return true
 	}
@@ -88,6 +88,9 @@ func (tx *Tx) pin() kv.Interval {
 
 // Version returns the version of the transaction's snapshot, or 0 before its first
 // read. Once it has committed writes, it returns the version that they were given.
+//
+// With a near cache, several versions may still fit all that was read. Version settles
+// on one, so later reads may miss where they would have hit.
 func (tx *Tx) Version() uint64 {
 	if tx.committed != 0 || !tx.hasSnapshot {
 		return uint64(tx.committed)

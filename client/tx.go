@@ -20,7 +20,7 @@ type Tx struct {
 	committed kv.Version
 	frame     *frame // of the cacheable function that is running, if any
 
-	readOnly, managed, ended bool
+	managed, ended bool
 
 	reads   map[uint64]struct{}
 	ranges  []*kv.Range

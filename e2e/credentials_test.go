@@ -10,19 +10,21 @@ import (
 	"net"
 	"os"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strings"
 	"testing"
 	"time"
 
 	"github.com/ramdur/ramdur/client"
+	"github.com/ramdur/ramdur/internal/proc"
 	"github.com/ramdur/ramdur/internal/security"
 	"github.com/ramdur/ramdur/internal/testcluster"
 	"github.com/ramdur/ramdur/internal/units"
 )
 
 func (s secured) dialAs(t *testing.T, rights security.Rights) *client.DB {
-	db, err := client.Dial(testcluster.Context(t), s.Addrs(), client.WithTLS(s.trust), client.WithToken(s.token(rights)), client.WithNearCache(units.MiB))
+	db, err := client.Dial(testcluster.Context(t), s.Addrs(), client.WithTLS(s.trust), client.WithAccessToken(s.token(rights)), client.WithNearCache(units.MiB))
 	must(t, err)
 	t.Cleanup(func() { must(t, db.Close()) })
 	return db
@@ -145,4 +147,21 @@ func TestNothingListensBeyondLoopbackUnprotected(t *testing.T) {
 		}
 	}
 	run(t, []string{"RAMDUR_TOKENS=read:0123456789abcdef"}, "coreserver", "--data-dir", t.TempDir()).want(t, 2, "tokens need TLS")
+}
+
+func TestTokensCanComeFromTheEnvironment(t *testing.T) {
+	t.Parallel()
+	certs, logPath := makeCerts(t), filepath.Join(t.TempDir(), "output")
+	files, token := certs.Config(), strings.Repeat("0123456789", 4)
+	p, err := proc.Launch([]string{
+		filepath.Join(bin, "coreserver"), "--data-dir", t.TempDir(), "--listen", anyPort, "--tls-cert", files.CertFile, "--tls-key", files.KeyFile, "--tls-ca", files.CAFile,
+	}, []string{"RAMDUR_TOKENS=read:" + token}, logPath)
+	must(t, err)
+	t.Cleanup(func() { must(t, p.Kill()) })
+	awaitOutput(t, logPath, "core started")
+	env := []string{"RAMDUR_ADDR=" + regexp.MustCompile(`core started.* addr=(\S+)`).FindStringSubmatch(readText(t, logPath))[1], "RAMDUR_TLS_CA=" + files.CAFile}
+	run(t, env, "durclient", "get", "k").want(t, 3, "requires a token")
+	env = append(env, "RAMDUR_TOKEN="+token)
+	run(t, env, "durclient", "get", "k").want(t, 1, "not found")
+	run(t, env, "durclient", "put", "k", "v").want(t, 3, "needs write rights")
 }

@@ -113,8 +113,8 @@ func (c *Cluster) AddVnode(ctx context.Context) (string, error) {
 	return whileOpen(ctx, c, func(ctx context.Context) (string, error) { return c.nodes.Add(ctx, cluster.RoleVnode) })
 }
 
-// AddCache adds a cache-only vnode, and returns its name once it serves.
-func (c *Cluster) AddCache(ctx context.Context) (string, error) {
+// AddCacheVnode adds a cache-only vnode, and returns its name once it serves.
+func (c *Cluster) AddCacheVnode(ctx context.Context) (string, error) {
 	return whileOpen(ctx, c, func(ctx context.Context) (string, error) { return c.nodes.Add(ctx, cluster.RoleCache) })
 }
 

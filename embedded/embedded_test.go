@@ -59,7 +59,7 @@ func TestClusterGrowsFailsAndRecovers(t *testing.T) {
 
 	owner, err := c.AddVnode(ctx)
 	goesOn(err)
-	cache, err := c.AddCache(ctx)
+	cache, err := c.AddCacheVnode(ctx)
 	goesOn(err)
 	if owner != "vnode2" || cache != "cache1" || len(c.Addrs()) != 6 || c.Addr("vnode3") != "" {
 		t.Errorf("%s and %s were added, and the addresses are %v", owner, cache, c.Addrs())
@@ -111,7 +111,7 @@ func TestClosedClusterStartsNothing(t *testing.T) {
 	_, dialErr := c.Dial(brief)
 	_, leaderErr := c.Leader(brief)
 	_, vnodeErr := c.AddVnode(brief)
-	_, cacheErr := c.AddCache(brief)
+	_, cacheErr := c.AddCacheVnode(brief)
 	for _, err := range []error{dialErr, leaderErr, vnodeErr, cacheErr, c.Restart(brief, "core1")} {
 		if !errors.Is(err, client.ErrClosed) {
 			t.Errorf("error is %v; want ErrClosed", err)

@@ -143,7 +143,7 @@ func (a *app) readFlags(cmd *cobra.Command) error {
 func (a *app) dial(ctx context.Context) (*client.DB, error) {
 	ctx, cancel := context.WithTimeout(ctx, a.timeout)
 	defer cancel()
-	opts := []client.Option{client.WithRetryTimeout(a.timeout), client.WithTLS(a.tls), client.WithToken(a.token)}
+	opts := []client.Option{client.WithRetryTimeout(a.timeout), client.WithTLS(a.tls), client.WithAccessToken(a.token)}
 	if a.direct {
 		opts = append(opts, client.WithDirect())
 	}

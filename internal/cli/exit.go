@@ -70,7 +70,7 @@ func exitCode(err error) int {
 		return exitUnknown
 	case isAny(err, client.ErrNotFound, script.ErrExpectation):
 		return exitNo
-	case isAny(err, client.ErrTooLarge, client.ErrEmptyKey, client.ErrNotInteger, client.ErrOverflow, checkpoint.ErrBadBackup, disk.ErrNotEmpty):
+	case isAny(err, client.ErrInvalid, client.ErrTooLarge, client.ErrEmptyKey, client.ErrNotInteger, client.ErrOverflow, checkpoint.ErrBadBackup, disk.ErrNotEmpty):
 		return exitUsage
 	}
 	return exitFailed

@@ -3,7 +3,6 @@ package core
 import (
 	"bytes"
 	"context"
-	"crypto/rand"
 	"errors"
 	"slices"
 	"sync"
@@ -74,8 +73,7 @@ func (e *expirer) remove(ctx context.Context, found *checkpoint.Overdue) bool {
 	var failed atomic.Bool
 	slices.SortFunc(found.Keys, bytes.Compare)
 	for keys := range slices.Chunk(found.Keys, size) {
-		txn := &kv.Txn{Snapshot: found.Snapshot}
-		_, _ = rand.Read(txn.ID[:]) // documented never to fail
+		txn := &kv.Txn{ID: kv.NewTxnID(), Snapshot: found.Snapshot}
 		for _, key := range keys {
 			txn.Reads = append(txn.Reads, kv.Hash(key))
 			txn.Writes = append(txn.Writes, kv.Write{Key: key, Delete: true})

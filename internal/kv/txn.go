@@ -2,6 +2,7 @@ package kv
 
 import (
 	"bytes"
+	"crypto/rand"
 	"math"
 	"slices"
 	"time"
@@ -11,6 +12,12 @@ import (
 
 // TxnID is chosen by the client and stays the same when a commit is resent.
 type TxnID [16]byte
+
+// NewTxnID returns a random ID.
+func NewTxnID() (id TxnID) {
+	_, _ = rand.Read(id[:]) // documented never to fail
+	return id
+}
 
 // Write sets or deletes one key.
 type Write struct {

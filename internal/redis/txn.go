@@ -2,7 +2,6 @@ package redis
 
 import (
 	"bytes"
-	"crypto/rand"
 	"maps"
 	"slices"
 	"time"
@@ -140,8 +139,7 @@ func (t *txn) scan(keys kv.Range, limit int, use func(key []byte)) (reached []by
 func (t *txn) build() (*kv.Txn, error) {
 	slices.Sort(t.reads)
 	t.reads = slices.Compact(t.reads)
-	built := &kv.Txn{Snapshot: t.snapshot, Reads: t.reads, Ranges: kv.MergeRanges(t.ranges)}
-	_, _ = rand.Read(built.ID[:]) // documented never to fail
+	built := &kv.Txn{ID: kv.NewTxnID(), Snapshot: t.snapshot, Reads: t.reads, Ranges: kv.MergeRanges(t.ranges)}
 	built.Writes = slices.SortedFunc(maps.Values(t.writes), func(a, b kv.Write) int { return bytes.Compare(a.Key, b.Key) })
 	size := t.bytes
 	for _, keys := range built.Ranges {

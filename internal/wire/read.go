@@ -15,6 +15,8 @@ const (
 	// ReplyBytes is the size past which a reply takes no further value. The
 	// rest of its items are kv.Unanswered.
 	ReplyBytes = units.MiB
+	// DefaultMaxStale bounds a read whose caller named no bound and is not strict.
+	DefaultMaxStale = 5 * time.Second
 )
 
 // ReadMode says how the snapshot of a read is chosen.
