@@ -18,8 +18,6 @@ const (
 	conflictPatience = 10 * time.Second
 	// expiryPatience is how long it waits for the delete of a key that is due.
 	expiryPatience = 300 * time.Millisecond
-	// readOnlyStale bounds how far behind a READONLY connection reads.
-	readOnlyStale = 5 * time.Second
 	// After splitAfter conflicts, commands that need not be one transaction are parted.
 	splitAfter = 3
 )
@@ -86,7 +84,7 @@ func (e *executor) transact(t *txn, runs []*request) error {
 			t.end()
 			c := first.conn
 			c.reply.Buf = bytes.Clone(c.reply.Buf[:first.mark])
-			if err := c.output.reserve(c.ctx, max(int(size), min(2*int(size), maxOutputBytes)), c.server.patience.client); err != nil {
+			if err := c.output.reserve(c.ctx, max(int(size), min(2*int(size), c.output.limit)), c.server.patience.client); err != nil {
 				return err
 			}
 			continue
@@ -137,7 +135,7 @@ func (e *executor) attempt(t *txn, runs []*request, proven bool) (err error) {
 		case !proven:
 			snapshot, err = e.node.Newest()
 		case r.conn.readOnly && !r.writes:
-			snapshot, err = e.node.Fresh(r.conn.arrived, readOnlyStale)
+			snapshot, err = e.node.Fresh(r.conn.arrived, wire.DefaultMaxStale)
 		default:
 			snapshot, err = e.node.Fresh(r.conn.arrived, 0)
 		}

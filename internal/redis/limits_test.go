@@ -17,7 +17,7 @@ import (
 func (r *rig) wantIdle(node string) {
 	testcluster.Eventually(r.t, func() error {
 		s := r.servers[node]
-		if held := len(s.inputs[0]) + len(s.inputs[1]) + len(s.outputs[0]) + len(s.outputs[1]); held > 0 {
+		if held := len(s.inputs.used[0]) + len(s.inputs.used[1]) + len(s.outputs.used[0]) + len(s.outputs.used[1]); held > 0 {
 			return fmt.Errorf("%d slots are held", held)
 		}
 		return nil
@@ -116,6 +116,31 @@ func TestStalledClientsAreDisconnected(t *testing.T) {
 	idle.want("ping", "+PONG")
 }
 
+func TestAStalledClientLosesItsSlotToOneThatWaits(t *testing.T) {
+	r := startRig(t, 1, 0, time.Hour)
+	value := strings.Repeat("v", 2*units.MiB)
+	r.connect("core1").do([]string{"set", "k", value})
+	delete(r.servers, "core1")
+	r.patience.client, r.patience.hoard = time.Hour, 200*time.Millisecond
+	p, s := r.connect("core1"), r.servers["core1"]
+	for large, stall := range map[chan struct{}]string{
+		s.outputs.used[1]: "mget" + strings.Repeat(" k", 12) + "\r\n",
+		s.inputs.used[1]:  "*1\r\n$4000000\r\n" + value,
+	} {
+		for range cap(large) - 1 {
+			large <- struct{}{}
+		}
+		_, err := r.connect("core1").Write([]byte(stall))
+		must(t, err)
+		testcluster.Eventually(t, func() error { return map[int]error{1: errors.New("a slot is free")}[cap(large)-len(large)] })
+		wantReplies(t, p.do([]string{"getset", "k", value}), "$vvv…")
+		for range cap(large) - 1 {
+			<-large
+		}
+		r.wantIdle("core1")
+	}
+}
+
 func TestCursorsAreBounded(t *testing.T) {
 	cs, key := newCursors(), make([]byte, kv.MaxKeyBytes)
 	slow, fast := cs.advance(0, []byte("a")), uint64(0)
@@ -139,14 +164,14 @@ func TestWaitingForRoomHoldsUpNoOtherWriter(t *testing.T) {
 	p.do([]string{"set", "big", strings.Repeat("v", 2*units.MiB)})
 	r.wantIdle("core1")
 	slots := r.servers["core1"].outputs
-	for range cap(slots[1]) {
-		slots[1] <- struct{}{}
+	for range cap(slots.used[1]) {
+		slots.used[1] <- struct{}{}
 	}
 	_, err := waiter.Write(resptest.Encode(script("getset big small")...))
 	must(t, err)
-	testcluster.Eventually(t, func() error { return map[int]error{0: errors.New("it is not waiting yet")}[len(slots[0])] })
+	testcluster.Eventually(t, func() error { return map[int]error{0: errors.New("it is not waiting yet")}[len(slots.used[0])] })
 	p.want("expire big 1000", ":1") // in the same lane
-	<-slots[1]
+	<-slots.used[1]
 	reply, err := waiter.Receive()
 	must(t, err)
 	wantReplies(t, []resptest.Reply{reply}, "$vvv…")

@@ -9,12 +9,15 @@ import (
 	"github.com/ramdur/ramdur/internal/units"
 )
 
-// maxOutputBytes bounds one reply, and the replies that a client has not read. Many
-// clients send a whole pipeline before they read, so the latter cannot be small.
-const maxOutputBytes = 64 * units.MiB
+// outputBytes bounds one reply, and the replies that a client has not read. Many clients
+// send a whole pipeline before they read, so it is as large as the node can afford: 64 MiB,
+// or an eighth of a small vnode's memory.
+func outputBytes(bufferBytes int64) int { return int(min(64*units.MiB, 4*bufferBytes)) }
 
 // output sends a connection's replies from a goroutine of its own.
 type output struct {
+	limit int
+
 	mu      sync.Mutex
 	changed sync.Cond
 	queued  []byte
@@ -30,7 +33,7 @@ type output struct {
 // reserve waits until a reply of size bytes may be built. Without patience it does not wait.
 func (o *output) reserve(ctx context.Context, size int, patience time.Duration) error {
 	o.mu.Lock()
-	for !o.ended && o.unsent() > 0 && o.unsent()+size > maxOutputBytes {
+	for !o.ended && o.unsent() > 0 && o.unsent()+size > o.limit {
 		if patience == 0 {
 			o.mu.Unlock()
 			return errNoRoom
@@ -105,7 +108,7 @@ func (o *output) run(to net.Conn, patience time.Duration) (err error) {
 				deadline = now.Add(patience + patience/4)
 				_ = to.SetWriteDeadline(deadline) // if it fails, so does the write
 			}
-			_, err = to.Write(rest[:min(len(rest), mediumBytes)])
+			_, err = o.allowance.transfer(len(buf), to.Write, rest[:min(len(rest), mediumBytes)])
 		}
 	}
 	return err

@@ -31,7 +31,7 @@ func startRig(t *testing.T, cores, vnodes int, history time.Duration) *rig {
 	settings := cluster.DefaultSettings()
 	settings.History = history
 	c := testcluster.Start(t, local.Config{Cores: cores, Vnodes: vnodes, Core: func(cfg *core.Config) { cfg.Settings = &settings }})
-	return &rig{Cluster: c, t: t, patience: patience{testcluster.Patience, testcluster.Patience}, servers: map[string]*Server{}}
+	return &rig{Cluster: c, t: t, patience: patience{testcluster.Patience, testcluster.Patience, testcluster.Patience}, servers: map[string]*Server{}}
 }
 
 func (r *rig) addr(node string) string {

@@ -29,13 +29,15 @@ const (
 type patience struct {
 	// client is how long one may stall, or take to authenticate.
 	client time.Duration
+	// hoard is how long one may stall on a slot that another waits for.
+	hoard time.Duration
 	// outage is how long a command is tried again while the cluster fails it. A commit
 	// gets a second more. That is less than the 5 seconds after which common clients
 	// send a command again.
 	outage time.Duration
 }
 
-var usualPatience = patience{client: 30 * time.Second, outage: 3 * time.Second}
+var usualPatience = patience{client: 30 * time.Second, hoard: 2 * time.Second, outage: 3 * time.Second}
 
 // Server is a node's Redis port.
 type Server struct {
@@ -45,6 +47,7 @@ type Server struct {
 	started         time.Time
 	patience        patience
 	inputs, outputs *slots
+	outputBytes     int
 	cursors         *cursors
 
 	ctx    context.Context
@@ -68,7 +71,7 @@ func serve(listener net.Listener, current func() *service.Service, gate *securit
 	buffers := current().BufferBytes()
 	s := &Server{
 		listener: listener, service: current, gate: gate, started: time.Now(), patience: patience,
-		inputs: newSlots(buffers), outputs: newSlots(buffers), cursors: newCursors(),
+		inputs: newSlots(buffers, patience.hoard), outputs: newSlots(buffers, patience.hoard), outputBytes: outputBytes(buffers), cursors: newCursors(),
 	}
 	s.ctx, s.cancel = context.WithCancel(context.Background())
 	s.wg.Go(func() {
