@@ -1,8 +1,10 @@
 package e2e
 
 import (
+	"net/http"
 	"os"
 	"path/filepath"
+	"regexp"
 	"strings"
 	"testing"
 
@@ -77,15 +79,25 @@ func TestFlagsComeBeforeTheEnvironment(t *testing.T) {
 	}
 }
 
-func TestSIGTERMEndsAWaitToJoin(t *testing.T) {
+func TestANodeThatWaitsToJoinIsAliveUntilSIGTERM(t *testing.T) {
 	t.Parallel()
 	for _, argv := range [][]string{{"vnode"}, {"coreserver", "--data-dir", t.TempDir()}} {
 		logPath := filepath.Join(t.TempDir(), "output")
 		argv[0] = filepath.Join(bin, argv[0])
-		p, err := proc.Launch(append(argv, "--listen", anyPort, "--join", nobody), nil, logPath)
+		p, err := proc.Launch(append(argv, "--listen", anyPort, "--http-listen", anyPort, "--join", nobody), nil, logPath)
 		must(t, err)
 		t.Cleanup(func() { must(t, p.Kill()) })
 		awaitOutput(t, logPath, "still trying to join")
+		addr := regexp.MustCompile(`protocol=http addr=(\S+)`).FindStringSubmatch(readText(t, logPath))[1]
+		for path, want := range map[string]int{"/healthz": 200, "/readyz": 503, "/metrics": 503, "/status.json": 503} {
+			request, err := http.NewRequestWithContext(testcluster.Context(t), http.MethodGet, "http://"+addr+path, nil)
+			must(t, err)
+			reply, err := http.DefaultClient.Do(request)
+			must(t, err)
+			if must(t, reply.Body.Close()); reply.StatusCode != want {
+				t.Errorf("%s answers %s, want %d", path, reply.Status, want)
+			}
+		}
 		must(t, p.Stop(testcluster.Context(t)))
 	}
 }

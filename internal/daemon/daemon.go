@@ -91,9 +91,10 @@ func (c *Command) serve(common *Common) error {
 	memory.Pace()
 	memory.ReleaseAtRest()
 	threads.Fit()
-	ports := common.ports()
+	// They stay open while the node drains, to pass on its last answers.
+	ports := &ports{common: common}
 	defer ports.close()
-	if err := ports.bind(); err != nil {
+	if err := ports.open(); err != nil {
 		return err
 	}
 	server, err := c.Start(ctx, common)
@@ -103,8 +104,7 @@ func (c *Command) serve(common *Common) error {
 	if err != nil {
 		return err
 	}
-	// They stay open while the node drains, to pass on its last answers.
-	defer ports.serve(server, common.Logger)()
+	ports.attach(server)
 	select {
 	case <-ctx.Done():
 		stop() // a second signal ends the process at once

@@ -54,8 +54,11 @@ func (c *Common) check() error {
 		flag("name", cluster.CheckName(c.Name))
 	}
 	flag("listen", c.checkListen(c.Listen))
-	for _, p := range c.ports() {
-		flag(p.flag, c.checkListen(p.addr))
+	if c.redisListen != "" {
+		flag("redis-listen", c.checkListen(c.redisListen))
+	}
+	if c.httpListen != "" {
+		flag("http-listen", c.checkListen(c.httpListen))
 	}
 	if strings.HasPrefix(c.Advertise, ":") {
 		host, err := os.Hostname()

@@ -1,64 +1,62 @@
 package daemon
 
 import (
-	"log/slog"
 	"net"
 	"slices"
-	"strings"
+	"sync/atomic"
 
 	"github.com/ramdur/ramdur/internal/redis"
+	"github.com/ramdur/ramdur/internal/service"
 	"github.com/ramdur/ramdur/internal/transport"
 	"github.com/ramdur/ramdur/internal/web"
 )
 
-// port is a listener beside the node's own.
-type port struct {
-	flag, addr string
-	serve      func(net.Listener, Server) (stop func())
-	listener   net.Listener
+// ports are the listeners beside the node's own. They are opened before the node starts,
+// so that one in use is found out before anything is written, and so that health checks
+// are answered during a long start.
+type ports struct {
+	common *Common
+	redis  net.Listener
+	node   atomic.Pointer[Server]
+	stops  []func()
 }
 
-// ports are bound before the node starts, so that one in use is found out before
-// anything is written, and served once it has.
-type ports []*port
-
-func (c *Common) ports() ports {
-	return slices.DeleteFunc(ports{
-		{flag: "redis-listen", addr: c.redisListen, serve: func(l net.Listener, node Server) func() {
-			return redis.Serve(l, node.Service, c.Gate).Close
-		}},
-		{flag: "http-listen", addr: c.httpListen, serve: func(l net.Listener, node Server) func() {
-			return web.Serve(l, node.Service, c.Gate, c.Logger).Close
-		}},
-	}, func(p *port) bool { return p.addr == "" })
-}
-
-func (ps ports) bind() (err error) {
-	for _, p := range ps {
-		if p.listener, err = transport.Bind(p.addr, p.flag); err != nil {
+func (p *ports) open() (err error) {
+	c := p.common
+	if c.redisListen != "" {
+		if p.redis, err = transport.Bind(c.redisListen, "redis-listen"); err != nil {
 			return err
 		}
+		p.stops = append(p.stops, func() { _ = p.redis.Close() }) // its server may have closed it already
+	}
+	if c.httpListen != "" {
+		listener, err := transport.Bind(c.httpListen, "http-listen")
+		if err != nil {
+			return err
+		}
+		p.stops = append(p.stops, web.Serve(listener, p.service, c.Gate, c.Logger).Close)
+		c.Logger.Info("listening", "protocol", "http", "addr", listener.Addr().String())
 	}
 	return nil
 }
 
-func (ps ports) serve(node Server, log *slog.Logger) (stop func()) {
-	var stops []func()
-	for _, p := range ps {
-		stops = append(stops, p.serve(p.listener, node))
-		log.Info("listening", "protocol", strings.TrimSuffix(p.flag, "-listen"), "addr", p.listener.Addr().String())
+func (p *ports) service() *service.Service {
+	if node := p.node.Load(); node != nil {
+		return (*node).Service()
 	}
-	return func() {
-		for _, stop := range stops {
-			stop()
-		}
+	return nil
+}
+
+// attach puts a node that has started behind the ports.
+func (p *ports) attach(node Server) {
+	if p.node.Store(&node); p.redis != nil {
+		p.stops = append(p.stops, redis.Serve(p.redis, node.Service, p.common.Gate).Close)
+		p.common.Logger.Info("listening", "protocol", "redis", "addr", p.redis.Addr().String())
 	}
 }
 
-func (ps ports) close() {
-	for _, p := range ps {
-		if p.listener != nil {
-			_ = p.listener.Close() // its server may have closed it already
-		}
+func (p *ports) close() {
+	for _, stop := range slices.Backward(p.stops) {
+		stop()
 	}
 }

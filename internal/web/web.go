@@ -39,7 +39,8 @@ type Server struct {
 	done     chan struct{}
 }
 
-// Serve serves until Close, with TLS if the gate has it. current returns the node's service.
+// Serve serves until Close, with TLS if the gate has it. current returns the node's service,
+// or nil while the node is starting.
 func Serve(listener net.Listener, current func() *service.Service, gate *security.Gate, log *slog.Logger) *Server {
 	s := &Server{service: current, gate: gate, local: gate == nil && listener.Addr().(*net.TCPAddr).IP.IsLoopback(), done: make(chan struct{})}
 	page, _ := fs.Sub(files, "page") // the name is valid
@@ -49,10 +50,10 @@ func Serve(listener net.Listener, current func() *service.Service, gate *securit
 		handler http.HandlerFunc
 	}{
 		"/healthz":             {security.None, func(w http.ResponseWriter, _ *http.Request) { fmt.Fprintln(w, "ok") }},
-		"/readyz":              {security.None, s.serveReady},
+		"/readyz":              {security.None, s.onceStarted(s.serveReady)},
 		"/":                    {security.Read, http.FileServerFS(page).ServeHTTP},
-		"/status.json":         {security.Read, s.serveStatus},
-		"/metrics":             {security.Read, metricsHandler(current).ServeHTTP},
+		"/status.json":         {security.Read, s.onceStarted(s.serveStatus)},
+		"/metrics":             {security.Read, s.onceStarted(metricsHandler(current).ServeHTTP)},
 		"/debug/pprof/":        {security.Admin, pprof.Index},
 		"/debug/pprof/profile": {security.Admin, pprof.Profile},
 		"/debug/pprof/trace":   {security.Admin, pprof.Trace},
@@ -120,6 +121,16 @@ func isLocal(host string) bool {
 	}
 	_, err := netip.ParseAddr(strings.Trim(host, "[]"))
 	return err == nil || host == "localhost"
+}
+
+func (s *Server) onceStarted(next http.HandlerFunc) http.HandlerFunc {
+	return func(w http.ResponseWriter, r *http.Request) {
+		if s.service() == nil {
+			http.Error(w, "starting", http.StatusServiceUnavailable)
+		} else {
+			next(w, r)
+		}
+	}
 }
 
 func (s *Server) serveReady(w http.ResponseWriter, _ *http.Request) {

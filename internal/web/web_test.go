@@ -86,6 +86,21 @@ func TestRoutes(t *testing.T) {
 	must(t, errors.Join(expect(t, "GET", url+"/healthz", "", 200), expect(t, "GET", url+"/metrics", "", 200, "ramdur_ready 0\n")))
 }
 
+func TestACoreReportsItsDisk(t *testing.T) {
+	c, _ := start(t)
+	listener, err := net.Listen("tcp", "127.0.0.1:0")
+	must(t, err)
+	t.Cleanup(Serve(listener, c.Server("core1").Service, nil, testcluster.Logger(t)).Close)
+	url := "http://" + listener.Addr().String() + "/metrics"
+	must(t, expect(t, "GET", url, "", 200, "ramdur_is_leader 1\n"))
+	for _, name := range []string{"log_sync_duration_seconds_count", "disk_bytes", "log_bytes"} {
+		must(t, expect(t, "GET", url, "", 200, "\nramdur_"+name+" "))
+		if expect(t, "GET", url, "", 200, "\nramdur_"+name+" 0\n") == nil {
+			t.Errorf("%s is zero", name)
+		}
+	}
+}
+
 func TestPageShowsMarkupAsText(t *testing.T) {
 	if _, err := exec.LookPath("chromium"); err != nil {
 		t.Skip("chromium is not installed, so the page is not tested")
