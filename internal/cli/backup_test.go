@@ -49,6 +49,11 @@ func TestBackupAndRestore(t *testing.T) {
 	restored.pipe(`get a`+"\n"+`get "\xff\x00"`, "txn").prints("1\n" + `"\xfe"` + "\n")
 	restored.run("status", "--json").mentions(fmt.Sprintf(`"partitions":8,"history_seconds":60,"window_bytes":%d`, units.MiB))
 
+	ranged := filepath.Join(t.TempDir(), "core1")
+	u.run("restore", file, "--data-dir", ranged, "--split", "m", "--partitions", "8").fails(exitUsage, "not both")
+	u.run("restore", file, "--data-dir", ranged, "--split", "m", "--split", "b").exits(exitDone, "restoring")
+	user{t, testcluster.Start(t, local.Config{Dir: filepath.Dir(ranged), Cores: 1}).Addr("core1")}.run("status", "--json").mentions(`"partitions":3,`)
+
 	good := readFile(t, file)
 	flipped := bytes.Clone(good)
 	flipped[len(flipped)-16] ^= 1

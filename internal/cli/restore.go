@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"slices"
 
 	"github.com/spf13/cobra"
 
@@ -26,6 +27,9 @@ func (a *app) restoreCommand() *cobra.Command {
 				return badInput(errors.New("--data-dir is required: an empty directory for the new core"))
 			}
 			given := cmd.Flags().Changed
+			if given("partitions") && given("split") {
+				return badInput(errors.New("give --partitions or --split, not both"))
+			}
 			adjust := func(settings *cluster.Settings) {
 				if given("history") {
 					settings.History = asked.History
@@ -35,6 +39,9 @@ func (a *app) restoreCommand() *cobra.Command {
 				}
 				if given("partitions") {
 					settings.Partitions, settings.Splits = asked.Partitions, nil
+				}
+				if given("split") {
+					settings.Partitions, settings.Splits = len(asked.Splits)+1, slices.Sorted(slices.Values(asked.Splits))
 				}
 			}
 			trial := cluster.DefaultSettings()
@@ -51,6 +58,7 @@ func (a *app) restoreCommand() *cobra.Command {
 	flags.Var(&window, "window", "the memory for certification on each node")
 	flags.Lookup("window").DefValue = "as in the backup"
 	flags.IntVar(&asked.Partitions, "partitions", 0, "use this many hash partitions (default: as in the backup)")
+	flags.StringArrayVar(&asked.Splits, "split", nil, "partition by key range, starting a partition at this `key`; repeat it")
 	return cmd
 }
 
