@@ -40,7 +40,12 @@ func viewItem(tx *client.Tx, id int) (view itemView, err error) {
 	return view, err
 }
 
-var categoryPage = client.Cacheable("category page", func(tx *client.Tx, category int) ([]byte, error) {
+var (
+	categoryPage = client.Cacheable("category page", buildCategoryPage)
+	itemPage     = client.Cacheable("item page", buildItemPage)
+)
+
+func buildCategoryPage(tx *client.Tx, category int) ([]byte, error) {
 	ids, err := loadAll[int](tx, listingsOf(category))
 	views := make([]itemView, len(ids))
 	for i := 0; i < len(ids) && err == nil; i++ {
@@ -50,9 +55,9 @@ var categoryPage = client.Cacheable("category page", func(tx *client.Tx, categor
 		return nil, err
 	}
 	return render("category", views)
-})
+}
 
-var itemPage = client.Cacheable("item page", func(tx *client.Tx, id int) ([]byte, error) {
+func buildItemPage(tx *client.Tx, id int) ([]byte, error) {
 	view, err := viewItem(tx, id)
 	var bids []bid
 	if err == nil {
@@ -67,4 +72,4 @@ var itemPage = client.Cacheable("item page", func(tx *client.Tx, id int) ([]byte
 		return nil, err
 	}
 	return render("item", view)
-})
+}

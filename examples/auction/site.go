@@ -68,6 +68,9 @@ func respond(w http.ResponseWriter, page []byte, err error) {
 		_, _ = w.Write(page) // the visitor has gone
 	case errors.Is(err, client.ErrNotFound):
 		http.Error(w, "there is no such item or user", http.StatusNotFound)
+	case errors.Is(err, client.ErrInvalid), errors.Is(err, client.ErrClusterChanged):
+		http.SetCookie(w, &http.Cookie{Name: "seen", Path: "/", MaxAge: -1})
+		http.Error(w, "your cookie is not one of this site's; load the page again", http.StatusBadRequest)
 	case errors.Is(err, errTooLow):
 		http.Error(w, err.Error(), http.StatusConflict)
 	case errors.Is(err, strconv.ErrSyntax), errors.Is(err, strconv.ErrRange):

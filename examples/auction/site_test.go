@@ -77,11 +77,20 @@ func TestABidderSeesTheBidOnEveryPage(t *testing.T) {
 			t.Fatalf("%+v gave %d, %v:\n%s", step, code, err, body)
 		}
 	}
+
+	site, err := url.Parse(server.URL)
+	must(t, err)
+	browser.Jar.SetCookies(site, []*http.Cookie{{Name: "seen", Value: "made-up"}})
+	for _, want := range []int{400, 200} {
+		if code, body, err := visit(browser, server.URL+"/item/3", 0); code != want {
+			t.Fatalf("after a made-up cookie: %d, %v, want %d:\n%s", code, err, want, body)
+		}
+	}
 }
 
-// BenchmarkSite sends 85% page views and 15% bids over HTTP, to the site without and with
-// a near cache, on three cores and three vnodes. Its visitors keep no cookies. Run it with
-// -benchtime 1x; the target for the ratio is 5.
+// BenchmarkSite sends 85% page views and 15% bids over HTTP, on three cores and three vnodes:
+// to the site without a near cache, with one for keys alone, and with cacheable functions
+// too. Its visitors keep no cookies. Run it with -benchtime 1x; the target for the ratio is 5.
 func BenchmarkSite(b *testing.B) {
 	const visitors, warmup, phase = 48, 2 * time.Second, 35 * time.Second
 	bin := b.TempDir()
@@ -120,18 +129,25 @@ func BenchmarkSite(b *testing.B) {
 		browsing.Wait()
 		return float64(served.Load())
 	}
-	var served [2]float64
+	var served [3]float64
+	near := []client.Option{client.WithNearCache(256<<20, prefix)}
 	rounds := 0.0
 	for ; b.Loop(); rounds++ {
-		for arm, opts := range [][]client.Option{nil, {client.WithNearCache(256<<20, prefix)}} {
+		for arm, opts := range [][]client.Option{nil, near, near} {
+			user, item, category, page := userName, itemByID, categoryPage, itemPage
+			if arm < 2 {
+				userName, itemByID, categoryPage, itemPage = loadUser, loadItem, buildCategoryPage, buildItemPage
+			}
 			server, stop := serve(b, cluster.Addrs(), opts...)
 			browse(server.URL, warmup)
 			served[arm] += browse(server.URL, phase)
 			stop()
+			userName, itemByID, categoryPage, itemPage = user, item, category, page
 		}
 	}
 	b.ReportMetric(0, "ns/op")
 	b.ReportMetric(served[0]/rounds/phase.Seconds(), "uncached-requests/s")
-	b.ReportMetric(served[1]/rounds/phase.Seconds(), "cached-requests/s")
-	b.ReportMetric(served[1]/served[0], "ratio")
+	b.ReportMetric(served[1]/rounds/phase.Seconds(), "keys-cached-requests/s")
+	b.ReportMetric(served[2]/rounds/phase.Seconds(), "cached-requests/s")
+	b.ReportMetric(served[2]/served[0], "ratio")
 }

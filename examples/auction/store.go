@@ -57,9 +57,12 @@ func loadAll[T any](tx *client.Tx, prefix string, opts ...client.ScanOption) (va
 	return values, nil
 }
 
+func loadUser(tx *client.Tx, id int) (string, error) { return load[string](tx, userKey(id)) }
+func loadItem(tx *client.Tx, id int) (item, error)   { return load[item](tx, itemKey(id)) }
+
 var (
-	userName = client.Cacheable("user", func(tx *client.Tx, id int) (string, error) { return load[string](tx, userKey(id)) })
-	itemByID = client.Cacheable("item", func(tx *client.Tx, id int) (item, error) { return load[item](tx, itemKey(id)) })
+	userName = client.Cacheable("user", loadUser)
+	itemByID = client.Cacheable("item", loadItem)
 
 	errTooLow = errors.New("the bid must be above the current price")
 )
