@@ -207,3 +207,11 @@ func (o outcome) want(t testing.TB, code int, phrases ...string) {
 		t.Fatalf("exit code is %d, want %d; missing from the output: %q\n%s", o.code, code, missing, o.output)
 	}
 }
+
+// atMost reports a figure, and fails the benchmark if it is past its target.
+func atMost(b *testing.B, figure float64, unit string, target float64) {
+	b.Helper()
+	if b.ReportMetric(figure, unit); figure > target {
+		b.Errorf("%s is %.3g; the target is at most %g", unit, figure, target)
+	}
+}

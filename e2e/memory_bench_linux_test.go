@@ -48,10 +48,10 @@ func BenchmarkMemoryLimit(b *testing.B) {
 
 	b.ReportMetric(0, "ns/op")
 	b.ReportMetric(float64(2*keys), "reads")
-	b.ReportMetric(float64(s.coreReads()-before), "core-reads")
+	atMost(b, float64(s.coreReads()-before), "core-reads", 0)
 	for _, spec := range s.Running() {
 		if spec.Role == cluster.RoleVnode {
-			b.ReportMetric(s.memoryBytes(spec.Name, residentPeak)/float64(limit), spec.Name+"-peak/limit")
+			atMost(b, s.memoryBytes(spec.Name, residentPeak)/float64(limit), spec.Name+"-peak/limit", 1.15)
 		}
 	}
 }

@@ -14,13 +14,13 @@ var pauseRounds = flag.Int("pause.rounds", 9, "BenchmarkPause: how many leaders 
 // BenchmarkPause reports the slowest Update that any writer saw in a round. The
 // targets are 2 s when the leader is killed and 300 ms when it hands over.
 func BenchmarkPause(b *testing.B) {
-	b.Run("SIGKILL", func(b *testing.B) { measurePause(b, site.Kill) })
+	b.Run("SIGKILL", func(b *testing.B) { measurePause(b, 2*time.Second, site.Kill) })
 	b.Run("SIGTERM", func(b *testing.B) {
-		measurePause(b, func(s site, name string) error { return s.Stop(testcluster.Context(b), name) })
+		measurePause(b, 300*time.Millisecond, func(s site, name string) error { return s.Stop(testcluster.Context(b), name) })
 	})
 }
 
-func measurePause(b *testing.B, end func(s site, name string) error) {
+func measurePause(b *testing.B, target time.Duration, end func(s site, name string) error) {
 	s := start(b, layout{cores: 3, vnodes: 3})
 	l := startTally(s)
 	var pauses []time.Duration
@@ -37,5 +37,5 @@ func measurePause(b *testing.B, end func(s site, name string) error) {
 	slices.Sort(pauses)
 	b.ReportMetric(0, "ns/op")
 	b.ReportMetric(pauses[len(pauses)/2].Seconds()*1000, "median-ms")
-	b.ReportMetric(pauses[len(pauses)-1].Seconds()*1000, "worst-ms")
+	atMost(b, pauses[len(pauses)-1].Seconds()*1000, "worst-ms", target.Seconds()*1000)
 }

@@ -57,7 +57,7 @@ func BenchmarkSoak(b *testing.B) {
 	b.ReportMetric(0, "ns/op")
 	b.ReportMetric(float64(writes.Load())/time.Since(began).Seconds(), "writes/s")
 	for name, thirds := range means {
-		b.ReportMetric(thirds[2]/thirds[1], name+"-late/early")
+		atMost(b, thirds[2]/thirds[1], name+"-late/early", 1.1)
 		b.ReportMetric(thirds[2]/units.MiB, name+"-MiB")
 	}
 	s.readBack(db, *soakKeys)

@@ -127,6 +127,9 @@ func (w *relaxed) Check() verdict.Check {
 			overwritten++
 		}
 	}
+	if judged == 0 && w.steadyUntil == 0 {
+		check.Doubt("no update with a relaxed read committed")
+	}
 	check.Summary += fmt.Sprintf("; %d relaxed commits judged, %d of them over a later write", judged, overwritten)
 	return check
 }
