@@ -39,13 +39,17 @@ type debt struct {
 }
 
 // take reports whether c may hold size bytes more. Its own limits see to what it holds
-// already, so only the others count. If they leave no room, those that have stalled are
-// closed, and there is some next time.
+// already, so only the others count, and one alone cannot keep it out. If they leave no
+// room, those that have stalled are closed, and there is some next time.
 func (u *unread) take(c *Conn, size int) bool {
 	u.mu.Lock()
 	defer u.mu.Unlock()
 	own, owes := u.debts[c]
-	if u.total-own.bytes >= u.limit {
+	others := len(u.debts)
+	if owes {
+		others--
+	}
+	if others > 1 && u.total-own.bytes >= u.limit {
 		for other, d := range u.debts {
 			if other != c && time.Since(d.moved) >= u.patience {
 				_ = other.socket.Close() // its write fails, which settles the debt
