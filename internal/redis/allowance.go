@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/ramdur/ramdur/internal/units"
@@ -29,14 +30,14 @@ type slots struct {
 	hoard time.Duration
 
 	mu sync.Mutex
-	// stalled has, for each holder that waits for its client, when that last moved.
-	stalled map[*allowance]time.Time
+	// holders has how many slots each has.
+	holders map[*allowance]int
 }
 
 func newSlots(bufferBytes int64, hoard time.Duration) *slots {
 	return &slots{
 		used:  [2]chan struct{}{make(chan struct{}, max(2, bufferBytes/mediumBytes)), make(chan struct{}, max(1, bufferBytes/maxCommandBytes))},
-		hoard: hoard, stalled: map[*allowance]time.Time{},
+		hoard: hoard, holders: map[*allowance]int{},
 	}
 }
 
@@ -44,21 +45,46 @@ func newSlots(bufferBytes int64, hoard time.Duration) *slots {
 func (s *slots) reclaim(kind int) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	for a, since := range s.stalled {
-		if a.heldInStall > kind && time.Since(since) >= s.hoard {
-			a.evict()
+	for a, held := range s.holders {
+		if held > kind && a.blocked.Load() && a.client.stillFor(s.hoard) {
+			a.client.disconnect()
 		}
 	}
 }
 
+// activity is what others may know of a connection that has a slot. It is of both
+// sides, since a client that is busy with one is not stalling the other.
+type activity struct {
+	began      time.Time
+	disconnect func()
+	// moved is when, from began, it last started a read or a write, or got a slot.
+	moved atomic.Int64
+	// heldUp says that it waits for a slot, which is not its client's fault.
+	heldUp atomic.Bool
+}
+
+func (c *activity) move() { c.moved.Store(int64(time.Since(c.began))) }
+
+func (c *activity) stillFor(d time.Duration) bool {
+	return !c.heldUp.Load() && time.Since(c.began)-time.Duration(c.moved.Load()) >= d
+}
+
 // allowance is the slots that one side of a connection has.
 type allowance struct {
-	slots *slots
-	held  int
-	// evict ends the connection, unless its client is busy with the other side.
-	evict func()
-	// heldInStall is what others may know of held. slots.mu guards it.
-	heldInStall int
+	slots  *slots
+	client *activity
+	held   int
+	// blocked says that this side is in a read or a write.
+	blocked atomic.Bool
+}
+
+func (a *allowance) setHeld(held int) {
+	a.client.move()
+	a.slots.mu.Lock()
+	defer a.slots.mu.Unlock()
+	if a.held, a.slots.holders[a] = held, held; held == 0 {
+		delete(a.slots.holders, a)
+	}
 }
 
 func slotsFor(size int) int {
@@ -73,7 +99,7 @@ func slotsFor(size int) int {
 
 // cover waits, for patience at most, until size bytes may be held.
 func (a *allowance) cover(ctx context.Context, size int, patience time.Duration) error {
-	for ; a.held < slotsFor(size); a.held++ {
+	for ; a.held < slotsFor(size); a.setHeld(a.held + 1) {
 		select {
 		case a.slots.used[a.held] <- struct{}{}:
 		default:
@@ -87,6 +113,9 @@ func (a *allowance) cover(ctx context.Context, size int, patience time.Duration)
 
 // await takes the next slot once it is free.
 func (a *allowance) await(ctx context.Context, patience time.Duration) error {
+	a.client.heldUp.Store(true)
+	defer a.client.heldUp.Store(false)
+	defer a.client.move()
 	for deadline := time.After(patience); ; {
 		select {
 		case a.slots.used[a.held] <- struct{}{}:
@@ -103,23 +132,15 @@ func (a *allowance) await(ctx context.Context, patience time.Duration) error {
 
 // shrink gives back the slots that size bytes do not need.
 func (a *allowance) shrink(size int) {
-	for ; a.held > slotsFor(size); a.held-- {
+	for ; a.held > slotsFor(size); a.setHeld(a.held - 1) {
 		<-a.slots.used[a.held-1]
 	}
 }
 
-// transfer makes a read or a write, during which the client keeps size bytes held.
-func (a *allowance) transfer(size int, move func([]byte) (int, error), buf []byte) (int, error) {
-	if held := slotsFor(size); held > 0 {
-		s := a.slots
-		s.mu.Lock()
-		s.stalled[a], a.heldInStall = time.Now(), held
-		s.mu.Unlock()
-		defer func() {
-			s.mu.Lock()
-			defer s.mu.Unlock()
-			delete(s.stalled, a)
-		}()
-	}
+// transfer makes a read or a write.
+func (a *allowance) transfer(move func([]byte) (int, error), buf []byte) (int, error) {
+	a.client.move()
+	a.blocked.Store(true)
+	defer a.blocked.Store(false)
 	return move(buf)
 }

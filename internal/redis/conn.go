@@ -8,7 +8,6 @@ import (
 	"io"
 	"net"
 	"strings"
-	"sync/atomic"
 	"time"
 
 	"github.com/ramdur/ramdur/internal/kv"
@@ -56,8 +55,6 @@ type conn struct {
 	allowance allowance
 	// arrived is when input last grew, and due by when the next read must end.
 	arrived, due time.Time
-	// lastInput is arrived for other goroutines, counted from the server's start.
-	lastInput atomic.Int64
 	// filled says that the last read filled the buffer, and progressed that it ended a command.
 	filled, progressed bool
 	run                []step
@@ -90,14 +87,9 @@ type session struct {
 func newConn(s *Server, socket net.Conn) *conn {
 	c := &conn{server: s, executor: s.executor, net: socket, socket: socket, id: s.lastID}
 	c.ctx, c.cancel = context.WithCancel(s.ctx)
-	c.allowance = allowance{slots: s.inputs, evict: c.abort}
+	client := &activity{began: time.Now(), disconnect: c.abort}
+	c.allowance, c.output.allowance = allowance{slots: s.inputs, client: client}, allowance{slots: s.outputs, client: client}
 	c.output.changed.L, c.output.limit = &c.output.mu, s.outputBytes
-	c.output.allowance = allowance{slots: s.outputs, evict: func() {
-		// It may be sending the rest of a pipeline.
-		if time.Since(s.started)-time.Duration(c.lastInput.Load()) >= s.patience.hoard {
-			c.abort()
-		}
-	}}
 	c.logIn("")
 	return c
 }
@@ -185,9 +177,8 @@ func (c *conn) receive() error {
 	if err := c.setDue(); err != nil {
 		return err
 	}
-	n, err := c.allowance.transfer(held, c.net.Read, c.input[have:size])
+	n, err := c.allowance.transfer(c.net.Read, c.input[have:size])
 	if c.input, c.arrived, c.filled = c.input[:have+n], time.Now(), have+n == size; n > 0 {
-		c.lastInput.Store(int64(c.arrived.Sub(c.server.started)))
 		return nil
 	}
 	return err

@@ -123,10 +123,13 @@ func TestAStalledClientLosesItsSlotToOneThatWaits(t *testing.T) {
 	delete(r.servers, "core1")
 	r.patience.client, r.patience.hoard = time.Hour, 200*time.Millisecond
 	p, s := r.connect("core1"), r.servers["core1"]
-	for large, stall := range map[chan struct{}]string{
-		s.outputs.used[1]: "mget" + strings.Repeat(" k", 12) + "\r\n",
-		s.inputs.used[1]:  "*1\r\n$4000000\r\n" + value,
+	p.do([]string{"set", "medium", value[:100*units.KiB]})
+	for stall, large := range map[string]chan struct{}{
+		"mget" + strings.Repeat(" k", 12) + "\r\n": s.outputs.used[1],
+		strings.Repeat("get medium\r\n", 300):      s.outputs.used[1],
+		"*1\r\n$4000000\r\n" + value:               s.inputs.used[1],
 	} {
+		r.wantIdle("core1")
 		for range cap(large) - 1 {
 			large <- struct{}{}
 		}
@@ -137,8 +140,19 @@ func TestAStalledClientLosesItsSlotToOneThatWaits(t *testing.T) {
 		for range cap(large) - 1 {
 			<-large
 		}
-		r.wantIdle("core1")
 	}
+}
+
+func TestASmallNodeLimitsRepliesAndNotWrites(t *testing.T) {
+	r := startRig(t, 1, 0, time.Hour)
+	r.addr("core1")
+	s := r.servers["core1"]
+	s.mu.Lock()
+	s.outputBytes = outputBytes(units.MiB / 2)
+	s.mu.Unlock()
+	p := r.connect("core1")
+	p.want("multi; setrange a 1000000 x; setrange b 1000000 x; setrange c 1000000 x; exec", "+OK +QUEUED +QUEUED +QUEUED *[:1000001 :1000001 :1000001]")
+	p.want("mget a b c", "-ERR the reply is too large; the limit is 2 MiB")
 }
 
 func TestCursorsAreBounded(t *testing.T) {

@@ -14,6 +14,9 @@ import (
 // or an eighth of a small vnode's memory.
 func outputBytes(bufferBytes int64) int { return int(min(64*units.MiB, 4*bufferBytes)) }
 
+// pieceBytes is the most that is written at once, so that a slow reader shows progress.
+const pieceBytes = 128 * units.KiB
+
 // output sends a connection's replies from a goroutine of its own.
 type output struct {
 	limit int
@@ -102,13 +105,13 @@ func (o *output) run(to net.Conn, patience time.Duration) (err error) {
 		if len(buf) == 0 {
 			break
 		}
-		for rest := buf; len(rest) > 0 && err == nil; rest = rest[min(len(rest), mediumBytes):] {
+		for rest := buf; len(rest) > 0 && err == nil; rest = rest[min(len(rest), pieceBytes):] {
 			// Moving a deadline costs more than reading the clock.
 			if now := time.Now(); deadline.Sub(now) < patience {
 				deadline = now.Add(patience + patience/4)
 				_ = to.SetWriteDeadline(deadline) // if it fails, so does the write
 			}
-			_, err = o.allowance.transfer(len(buf), to.Write, rest[:min(len(rest), mediumBytes)])
+			_, err = o.allowance.transfer(to.Write, rest[:min(len(rest), pieceBytes)])
 		}
 	}
 	return err

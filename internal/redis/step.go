@@ -156,7 +156,7 @@ func (c *call) room(more int) bool {
 			c.failed = errLeftLane
 		case size > mediumBytes && len(c.conn.request.steps) > 1:
 			c.failed = kv.ErrTooLarge // the run goes in halves, whose replies can leave sooner
-		case size > c.conn.output.limit:
+		case size-min(c.made, kv.MaxTxnBytes) > c.conn.output.limit:
 			c.failed = fmt.Errorf("the reply is %w; the limit is %v", kv.ErrTooLarge, units.Bytes(c.conn.output.limit))
 		case c.conn.output.reserve(c.conn.ctx, size, 0) != nil:
 			c.failed = roomWanted(size)
