@@ -78,6 +78,8 @@ type miss struct {
 	fetch *fetch
 }
 
+// Read follows a TryRead that missed. It looks every key up again, since the snapshot may
+// have been applied, or a fetch have ended, meanwhile.
 func (r *reader) Read(ctx context.Context, snapshot kv.Version, keys [][]byte, items []kv.Item) error {
 	if err := r.member.replica.AwaitVersion(ctx, snapshot); err != nil {
 		return err
