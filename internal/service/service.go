@@ -73,6 +73,7 @@ type Service struct {
 	freshness *freshness
 	results   *results
 	tasks     transport.Budget
+	pages     chan struct{}
 	draining  atomic.Bool
 	closing   sync.RWMutex // see whileOpen
 	metrics   *metrics.Node
@@ -87,7 +88,7 @@ func New(cfg Config) *Service {
 	s := &Service{
 		cfg: cfg, name: server.Self().Name, ctx: server.Context(), peers: transport.NewPool(server.Self()),
 		tasks: transport.Budget{Limit: cfg.BufferBytes}, freshness: newFreshness(), metrics: metrics.New(),
-		results: newResults(cfg.Replica, 2*cfg.BufferBytes),
+		results: newResults(cfg.Replica, 2*cfg.BufferBytes), pages: newPages(cfg.BufferBytes),
 	}
 	s.commits = newCommitter(s)
 	cfg.Replica.Observe(s.commits)
