@@ -3,6 +3,8 @@ package redis
 import (
 	"errors"
 	"fmt"
+	"io"
+	"net"
 	"slices"
 	"strings"
 	"testing"
@@ -133,10 +135,16 @@ func TestAStalledClientLosesItsSlotToOneThatWaits(t *testing.T) {
 		for range cap(large) - 1 {
 			large <- struct{}{}
 		}
-		_, err := r.connect("core1").Write([]byte(stall))
+		// A socket would take the first replies, and free the slot for a moment. A pipe takes none.
+		stalled, served := net.Pipe()
+		s.adopt(served)
+		_, err := stalled.Write([]byte(stall))
 		must(t, err)
 		testcluster.Eventually(t, func() error { return map[int]error{1: errors.New("a slot is free")}[cap(large)-len(large)] })
 		wantReplies(t, p.do([]string{"getset", "k", value}), "$vvv…")
+		if _, err := stalled.Read(make([]byte, 1)); !errors.Is(err, io.EOF) {
+			t.Fatalf("after %.12q the stalled client is still served: %v", stall, err)
+		}
 		for range cap(large) - 1 {
 			<-large
 		}
