@@ -14,7 +14,7 @@ import (
 // ErrNotInteger or ErrOverflow, and then so does the commit, if the value or the
 // sum is not a 64-bit integer.
 func (tx *Tx) Increment(key string, delta int64) (int64, error) {
-	current, err := tx.lookup(key)
+	current, err := tx.lookup(key, nil)
 	var n int64
 	if err == nil {
 		if n, err = strconv.ParseInt(string(current.Value), 10, 64); err != nil {

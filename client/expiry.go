@@ -63,7 +63,7 @@ func deadlineOf(w *kv.Write) time.Time {
 // at all. It returns ErrNotFound if the key does not exist. A cacheable function that is
 // told of time left is not cached, since that changes without a write.
 func (tx *Tx) TTL(key string) (left time.Duration, expires bool, err error) {
-	current, err := tx.lookup(key)
+	current, err := tx.lookup(key, nil)
 	if deadline := deadlineOf(&current); err == nil && !deadline.IsZero() {
 		return max(0, time.Until(deadline)), true, tx.spoil(nil)
 	}

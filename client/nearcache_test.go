@@ -1,6 +1,7 @@
 package client_test
 
 import (
+	"bytes"
 	"encoding/base64"
 	"errors"
 	"fmt"
@@ -234,4 +235,51 @@ func TestAForgedTokenHarmsOnlyItsTransaction(t *testing.T) {
 	}
 	put(t, r.db, r.prefix, "works")
 	wantIn(t, begin(t, r.db), r.prefix, "works")
+}
+
+func TestAppendValueFillsTheCallersBuffer(t *testing.T) {
+	r := startCached(t)
+	full, empty, absent, own := r.prefix+"full", r.prefix+"empty", r.prefix+"absent", r.prefix+"own"
+	stored := map[string]string{full: "value", empty: "", absent: missing}
+	put(t, r.writer, full, "value")
+	put(t, r.writer, empty, "")
+	for key, value := range stored {
+		wantCached(t, r.db, key, value)
+	}
+	stored[own] = "written"
+	for source, db := range map[string]*client.DB{"a node": r.writer, "the near cache": r.db} {
+		tx := begin(t, db)
+		must(t, tx.Put(own, []byte("written")))
+		for key, value := range stored {
+			for _, dst := range [][]byte{nil, make([]byte, 0, 16), []byte("tight:")[:6:6], append(make([]byte, 0, 16), "roomy:"...)} {
+				want, wantErr := string(dst)+value, error(nil)
+				if value == missing {
+					want, wantErr = string(dst), client.ErrNotFound
+				}
+				got, err := tx.AppendValue(dst, key)
+				if string(got) != want || !errors.Is(err, wantErr) {
+					t.Fatalf("from %s: got %q, %v; want %q, %v", source, got, err, want, wantErr)
+				}
+				if cap(dst) == 16 && &got[:1][0] != &dst[:1][0] {
+					t.Errorf("from %s: %q is not in the buffer", source, got)
+				}
+				clear(got[:cap(got)])
+				wantIn(t, tx, key, value)
+				if bytes.ContainsFunc(got[:cap(got)], func(r rune) bool { return r != 0 }) {
+					t.Errorf("from %s: a later read wrote %q to the buffer", source, got[:cap(got)])
+				}
+			}
+		}
+	}
+}
+
+func TestAppendValueJoinsTheReadSet(t *testing.T) {
+	r := startCached(t)
+	put(t, r.writer, r.prefix, "1")
+	wantCached(t, r.db, r.prefix, "1")
+	tx := begin(t, r.db)
+	value, err := tx.AppendValue(nil, r.prefix)
+	must(t, errors.Join(err, tx.Put(r.prefix+"copy", value)))
+	put(t, r.writer, r.prefix, "2")
+	wantError(t, tx.Commit(), client.ErrConflict)
 }

@@ -28,20 +28,20 @@ type readCall struct {
 var readCalls = sync.Pool{New: func() any { return new(readCall) }}
 
 // read reads keys[i] for each i in wanted, from the near cache if it can, and calls
-// found with a value that the caller owns.
-func (tx *Tx) read(keys []string, wanted []int, found func(i int, item kv.Item)) error {
+// found with a value that the caller owns, which may be in room.
+func (tx *Tx) read(keys []string, wanted []int, room []byte, found func(i int, item kv.Item)) error {
 	cache := tx.session.cache
 	if cache == nil {
-		return tx.fetch(keys, wanted, found)
+		return tx.fetch(keys, wanted, room, found)
 	}
 	wanted = slices.DeleteFunc(wanted, func(i int) bool {
-		item, hit := tx.readCached(keys[i])
+		item, hit := tx.readCached(keys[i], room)
 		if hit {
 			found(i, item)
 		}
 		return hit
 	})
-	return tx.fetch(keys, wanted, func(i int, item kv.Item) {
+	return tx.fetch(keys, wanted, room, func(i int, item kv.Item) {
 		holds := kv.Interval{From: item.From, Until: item.Until}
 		if tx.saw(keys[i], holds); cache.Covers(keys[i]) {
 			entry := &nearcache.Entry{Value: bytes.Clone(item.Value), Deadline: item.Deadline, Covered: true}
@@ -51,7 +51,7 @@ func (tx *Tx) read(keys []string, wanted []int, found func(i int, item kv.Item))
 	})
 }
 
-func (tx *Tx) readCached(key string) (item kv.Item, hit bool) {
+func (tx *Tx) readCached(key string, room []byte) (item kv.Item, hit bool) {
 	cache, counts, id := tx.session.cache, &tx.db.stats.keys, nearcache.ID{Key: key}
 	fresh, oldest := tx.open(), kv.Always.Until
 	if !cache.Covers(key) {
@@ -61,7 +61,7 @@ func (tx *Tx) readCached(key string) (item kv.Item, hit bool) {
 		if e, holds := cache.Find(id, tx.wanted()); e != nil {
 			counts.hits.Add(1)
 			tx.saw(key, holds)
-			return itemOf(e, holds), true
+			return itemOf(e, holds, room), true
 		}
 		oldest = tx.oldest
 	}
@@ -69,21 +69,25 @@ func (tx *Tx) readCached(key string) (item kv.Item, hit bool) {
 	return item, false
 }
 
-func itemOf(e *nearcache.Entry, holds kv.Interval) kv.Item {
-	item := kv.Item{Presence: kv.Present, Value: bytes.Clone(e.Value), From: holds.From, Until: holds.Until, Deadline: e.Deadline}
-	if e.Value == nil {
-		item.Presence = kv.Absent
+func itemOf(e *nearcache.Entry, holds kv.Interval, room []byte) kv.Item {
+	item := kv.Item{Presence: kv.Absent, From: holds.From, Until: holds.Until, Deadline: e.Deadline}
+	if e.Value != nil {
+		item.Presence, item.Value = kv.Present, kv.CopyValue(room, e.Value)
 	}
 	return item
 }
 
 // fetch is read from a node.
-func (tx *Tx) fetch(keys []string, wanted []int, found func(i int, item kv.Item)) error {
+func (tx *Tx) fetch(keys []string, wanted []int, room []byte, found func(i int, item kv.Item)) error {
 	if len(wanted) == 0 {
 		return nil
 	}
 	c := readCalls.Get().(*readCall)
-	defer readCalls.Put(c)
+	c.reply.Room = room
+	defer func() {
+		c.reply.Room = nil
+		readCalls.Put(c)
+	}()
 	for limit := wire.MaxReadKeys; len(wanted) > 0; {
 		batch := wanted[:min(len(wanted), limit)]
 		c.request.Keys, c.keyBytes = c.request.Keys[:0], c.keyBytes[:0]

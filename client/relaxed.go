@@ -99,9 +99,9 @@ func (tx *Tx) readRelaxed(key string, exact bool) (item kv.Item, err error) {
 		if e, holds := cache.Find(nearcache.ID{Key: key}, kv.Interval{From: tx.oldest, Until: kv.Always.Until}); e != nil {
 			tx.db.stats.keys.hits.Add(1)
 			raise(&tx.session.seen, holds.From)
-			return itemOf(e, holds), nil
+			return itemOf(e, holds, nil), nil
 		}
 	}
-	err = tx.read([]string{key}, []int{0}, func(_ int, found kv.Item) { item = found })
+	err = tx.read([]string{key}, []int{0}, nil, func(_ int, found kv.Item) { item = found })
 	return item, err
 }

@@ -1,7 +1,6 @@
 package client
 
 import (
-	"bytes"
 	"cmp"
 	"context"
 	"fmt"
@@ -43,13 +42,28 @@ var errEnded = fmt.Errorf("%w: the transaction has ended", ErrClosed)
 // Get returns the value of key, which the caller owns, or ErrNotFound. It sees the
 // transaction's own writes.
 func (tx *Tx) Get(key string) ([]byte, error) {
-	current, err := tx.lookup(key)
+	current, err := tx.lookup(key, nil)
 	return current.Value, err
 }
 
+// AppendValue is Get into the caller's buffer: it appends the value of key to dst. If
+// dst has room, no memory is allocated for the value, which is most of the cost of a
+// hit in the near cache. With an error it returns dst. Either way it may have written
+// to dst's spare capacity.
+func (tx *Tx) AppendValue(dst []byte, key string) ([]byte, error) {
+	current, err := tx.lookup(key, dst[len(dst):])
+	switch {
+	case err != nil:
+		return dst, err
+	case len(dst) == 0:
+		return current.Value, nil
+	}
+	return append(dst, current.Value...), nil // onto itself, if it fitted
+}
+
 // lookup returns a key's value and expiry, as the write that would set them.
-func (tx *Tx) lookup(key string) (current kv.Write, err error) {
-	err = tx.get([]string{key}, func(_ int, found kv.Write) { current = found })
+func (tx *Tx) lookup(key string, room []byte) (current kv.Write, err error) {
+	err = tx.get([]string{key}, room, func(_ int, found kv.Write) { current = found })
 	if err == nil && current.Value == nil {
 		err = ErrNotFound
 	}
@@ -61,14 +75,15 @@ func (tx *Tx) lookup(key string) (current kv.Write, err error) {
 // it does.
 func (tx *Tx) GetMany(keys []string) ([][]byte, error) {
 	values := make([][]byte, len(keys))
-	if err := tx.get(keys, func(i int, found kv.Write) { values[i] = found.Value }); err != nil {
+	if err := tx.get(keys, nil, func(i int, found kv.Write) { values[i] = found.Value }); err != nil {
 		return nil, err
 	}
 	return values, nil
 }
 
-// get calls found for each key that exists, with a value that the caller owns.
-func (tx *Tx) get(keys []string, found func(i int, current kv.Write)) error {
+// get calls found for each key that exists, with a value that the caller owns. For a
+// single key there may be room, where the value goes if it fits.
+func (tx *Tx) get(keys []string, room []byte, found func(i int, current kv.Write)) error {
 	if tx.ended {
 		return tx.spoil(errEnded)
 	}
@@ -85,7 +100,7 @@ func (tx *Tx) get(keys []string, found func(i int, current kv.Write)) error {
 		}
 		switch {
 		case written && !w.Delete:
-			w.Value = bytes.Clone(w.Value)
+			w.Value = kv.CopyValue(room, w.Value)
 			found(i, w)
 		case written:
 		case tx.readOnly:
@@ -99,7 +114,7 @@ func (tx *Tx) get(keys []string, found func(i int, current kv.Write)) error {
 			return tx.spoil(err)
 		}
 	}
-	return tx.read(keys, wanted, func(i int, item kv.Item) {
+	return tx.read(keys, wanted, room, func(i int, item kv.Item) {
 		if item.Presence == kv.Present {
 			found(i, kv.Write{Value: item.Value, Deadline: item.Deadline})
 		}

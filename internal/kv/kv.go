@@ -90,6 +90,14 @@ func (it *Item) Decode(r *codec.Reader) {
 	r.Skip(extra)
 }
 
+// CopyValue returns a copy of value that is never nil, in room's memory if it fits.
+func CopyValue(room, value []byte) []byte {
+	if room == nil {
+		room = []byte{}
+	}
+	return append(room[:0], value...)
+}
+
 // Row is a live key as of some snapshot, with the version that wrote it.
 type Row struct {
 	Key, Value []byte

@@ -85,6 +85,8 @@ func (q *ReadRequest) Decode(r *codec.Reader) {
 type ReadReply struct {
 	Snapshot kv.Version
 	Items    []kv.Item
+	// Room, which is not sent, is where Decode puts the first value if that fits.
+	Room []byte
 }
 
 // Encode writes the reply.
@@ -103,11 +105,12 @@ func (p *ReadReply) Decode(r *codec.Reader) {
 	extra := r.Struct(2)
 	p.Snapshot = kv.Version(r.Uint())
 	p.Items = p.Items[:0]
+	room := p.Room
 	for range r.Array(MaxReadKeys) {
 		var item kv.Item
 		item.Decode(r)
 		if item.Presence == kv.Present {
-			item.Value = append([]byte{}, item.Value...)
+			item.Value, room = kv.CopyValue(room, item.Value), nil
 		} else {
 			item.Value = nil
 		}

@@ -3,11 +3,13 @@ package workload
 import (
 	"context"
 	"errors"
+	"sync"
 
 	"github.com/ramdur/ramdur/client"
 )
 
-// Store is a system under test, as one client sees it. A missing key has a nil value.
+// Store is a system under test, as one client sees it. A missing key has a nil value,
+// and no value may be used after the function that is given it has returned.
 type Store interface {
 	// Read reads keys in one transaction, with a round trip for each or, together,
 	// one for all.
@@ -24,8 +26,13 @@ type Library struct {
 	Options []client.TxOption
 }
 
+// buffers are what values are read into.
+var buffers = sync.Pool{New: func() any { return new([]byte) }}
+
 // Read implements Store.
 func (l Library) Read(ctx context.Context, keys []string, together bool, use func(int, []byte) error) error {
+	buf := buffers.Get().(*[]byte)
+	defer buffers.Put(buf)
 	return l.DB.View(ctx, func(tx *client.Tx) (err error) {
 		var values [][]byte
 		if together {
@@ -35,7 +42,7 @@ func (l Library) Read(ctx context.Context, keys []string, together bool, use fun
 			var value []byte
 			if together {
 				value = values[i]
-			} else if value, err = get(tx, keys[i]); err != nil {
+			} else if value, err = get(tx, keys[i], buf); err != nil {
 				break
 			}
 			err = use(i, value)
@@ -46,8 +53,10 @@ func (l Library) Read(ctx context.Context, keys []string, together bool, use fun
 
 // Update implements Store.
 func (l Library) Update(ctx context.Context, key string, change func([]byte) ([]byte, error)) error {
+	buf := buffers.Get().(*[]byte)
+	defer buffers.Put(buf)
 	return l.DB.Update(ctx, func(tx *client.Tx) error {
-		value, err := get(tx, key)
+		value, err := get(tx, key, buf)
 		if err == nil {
 			value, err = change(value)
 		}
@@ -68,10 +77,9 @@ func (l Library) Put(ctx context.Context, keys []string, values [][]byte) error 
 	})
 }
 
-func get(tx *client.Tx, key string) ([]byte, error) {
-	value, err := tx.Get(key)
-	if errors.Is(err, client.ErrNotFound) {
+func get(tx *client.Tx, key string, buf *[]byte) (value []byte, err error) {
+	if *buf, err = tx.AppendValue((*buf)[:0], key); errors.Is(err, client.ErrNotFound) {
 		return nil, nil
 	}
-	return value, err
+	return *buf, err
 }
