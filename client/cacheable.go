@@ -105,7 +105,7 @@ func (tx *Tx) call(f *function, id nearcache.ID, compute func() ([]byte, error))
 			e, holds = cache.Find(id, tx.wanted())
 		}
 		if e != nil && !tx.hasWritten(e.Reads) {
-			counts.hits.Add(1)
+			counts.hits.RecordHits(1)
 			return e.Value, tx.adopt(e.Reads, holds, e.Covered)
 		}
 		// Another's result may turn out to be for another snapshot, or an error.

@@ -43,7 +43,7 @@ type DB struct {
 	credentials *security.Credentials
 	session     atomic.Pointer[session]
 	turns       turns
-	stats       cacheStats
+	stats       *cacheStats
 
 	ctx     context.Context // ends at Close
 	cancel  context.CancelFunc
@@ -63,7 +63,7 @@ func Dial(ctx context.Context, addrs []string, opts ...Option) (*DB, error) {
 			return nil, invalid(err)
 		}
 	}
-	db := &DB{seeds: slices.Clone(addrs), opts: options{retryTimeout: defaultRetryTimeout}, trouble: bell.New()}
+	db := &DB{seeds: slices.Clone(addrs), opts: options{retryTimeout: defaultRetryTimeout}, stats: newCacheStats(), trouble: bell.New()}
 	for _, opt := range opts {
 		opt(&db.opts)
 	}

@@ -59,7 +59,7 @@ func (tx *Tx) readCached(key string, room []byte) (item kv.Item, hit bool) {
 	}
 	if fresh {
 		if e, holds := cache.Find(id, tx.wanted()); e != nil {
-			counts.hits.Add(1)
+			counts.hits.RecordHits(1)
 			tx.saw(key, holds)
 			return itemOf(e, holds, room), true
 		}

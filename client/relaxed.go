@@ -97,7 +97,7 @@ func (tx *Tx) GetRelaxed(key string, bound Bound, more ...Bound) ([]byte, error)
 func (tx *Tx) readRelaxed(key string, exact bool) (item kv.Item, err error) {
 	if cache := tx.session.cache; cache != nil && !exact && tx.open() {
 		if e, holds := cache.Find(nearcache.ID{Key: key}, kv.Interval{From: tx.oldest, Until: kv.Always.Until}); e != nil {
-			tx.db.stats.keys.hits.Add(1)
+			tx.db.stats.keys.hits.RecordHits(1)
 			raise(&tx.session.seen, holds.From)
 			return itemOf(e, holds, nil), nil
 		}

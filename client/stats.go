@@ -3,6 +3,8 @@ package client
 import (
 	"sync/atomic"
 
+	"github.com/maypok86/otter/v2/stats"
+
 	"github.com/ramdur/ramdur/internal/nearcache"
 )
 
@@ -43,27 +45,32 @@ type cacheStats struct {
 	shared, nondeterministic, repairs atomic.Uint64
 }
 
+func newCacheStats() *cacheStats {
+	return &cacheStats{keys: cacheCounts{hits: stats.NewCounter()}, results: cacheCounts{hits: stats.NewCounter()}}
+}
+
 type cacheCounts struct {
-	hits   atomic.Uint64
+	// hits is striped, since processors that share one counter slow each other down.
+	hits   *stats.Counter
 	misses [nearcache.Causes]atomic.Uint64
 }
 
 func (c *cacheCounts) read() CacheCounts {
 	return CacheCounts{
-		Hits: c.hits.Load(), Compulsory: c.misses[nearcache.Compulsory].Load(), Stale: c.misses[nearcache.Stale].Load(),
+		Hits: c.hits.Snapshot().Hits, Compulsory: c.misses[nearcache.Compulsory].Load(), Stale: c.misses[nearcache.Stale].Load(),
 		Capacity: c.misses[nearcache.Capacity].Load(), Consistency: c.misses[nearcache.Consistency].Load(),
 	}
 }
 
 // CacheStats returns the near cache's statistics, which are zero if there is none.
 func (db *DB) CacheStats() CacheStats {
-	s := &db.stats
-	stats := CacheStats{
+	s := db.stats
+	now := CacheStats{
 		Keys: s.keys.read(), Results: s.results.read(),
 		Shared: s.shared.Load(), Nondeterministic: s.nondeterministic.Load(), Repairs: s.repairs.Load(),
 	}
 	if cache := db.session.Load().cache; cache != nil {
-		stats.Bytes = cache.Bytes()
+		now.Bytes = cache.Bytes()
 	}
-	return stats
+	return now
 }

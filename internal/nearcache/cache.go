@@ -54,10 +54,21 @@ func (e *Entry) interval(through kv.Version) kv.Interval {
 	return kv.Interval{From: e.from, Until: max(through, kv.Version(e.until.Load()))}
 }
 
+// versions is the entries of one ID, newest first. As an array it lies in the table's
+// own node, which saves a lookup one miss in the processor's caches.
+type versions [versionsPerID]*Entry
+
+func (v *versions) all() []*Entry {
+	if n := slices.Index(v[:], nil); n >= 0 {
+		return v[:n]
+	}
+	return v[:]
+}
+
 // Cache is safe for concurrent use. A lookup takes no lock.
 type Cache struct {
 	prefixes []string
-	entries  *otter.Cache[ID, []*Entry] // newest first; never modified
+	entries  *otter.Cache[ID, versions]
 	through  atomic.Uint64
 	evicted  ghosts
 
@@ -75,7 +86,7 @@ func New(limitBytes int64, prefixes []string, after kv.Version) *Cache {
 		recent: recent{after: after, limitBytes: int(min(limitBytes/recentShare, maxRecentBytes))},
 	}
 	c.through.Store(uint64(after))
-	c.entries = otter.Must(&otter.Options[ID, []*Entry]{
+	c.entries = otter.Must(&otter.Options[ID, versions]{
 		MaximumWeight: uint64(limitBytes - int64(c.recent.limitBytes) - c.evicted.bytes()),
 		Weigher:       weigh,
 		OnDeletion:    c.forget,
@@ -83,9 +94,9 @@ func New(limitBytes int64, prefixes []string, after kv.Version) *Cache {
 	return c
 }
 
-func weigh(id ID, versions []*Entry) uint32 {
+func weigh(id ID, held versions) uint32 {
 	size := len(id.Key)
-	for _, e := range versions {
+	for _, e := range held.all() {
 		if size += entryOverhead + cap(e.Value); e.Reads != nil {
 			size += (&kv.Result{Reads: *e.Reads}).Bytes() + indexOverhead*(len(e.Reads.Hashes)+len(e.Reads.Ranges))
 		}
@@ -93,12 +104,12 @@ func weigh(id ID, versions []*Entry) uint32 {
 	return uint32(min(size, math.MaxUint32))
 }
 
-func (c *Cache) forget(event otter.DeletionEvent[ID, []*Entry]) {
+func (c *Cache) forget(event otter.DeletionEvent[ID, versions]) {
 	if event.WasEvicted() {
 		c.evicted.add(event.Key)
 		c.mu.Lock()
 		defer c.mu.Unlock()
-		for _, e := range event.Value {
+		for _, e := range event.Value.all() {
 			c.close(e, 0) // not at Through: changes have passed it by since it left the table
 		}
 	}
@@ -125,8 +136,8 @@ func (c *Cache) CoversRange(keys kv.Range) bool {
 // holds. It returns nil if there is none.
 func (c *Cache) Find(id ID, wanted kv.Interval) (*Entry, kv.Interval) {
 	through := c.Through()
-	versions, _ := c.entries.GetIfPresent(id)
-	for _, e := range versions {
+	held, _ := c.entries.GetIfPresent(id)
+	for _, e := range held.all() {
 		if holds := e.interval(through); holds.Overlaps(wanted) {
 			return e, holds
 		}
@@ -147,12 +158,12 @@ func (c *Cache) Add(id ID, e *Entry, holds kv.Interval) (contradicted bool) {
 			return e.Reads == nil && string(key) == id.Key || e.Reads != nil && e.Reads.Includes(key)
 		})
 	}
-	versions := []*Entry{e}
+	kept := []*Entry{e}
 	before, _ := c.entries.GetEntryQuietly(id)
-	for _, other := range before.Value {
+	for _, other := range before.Value.all() {
 		theirs := other.interval(through)
 		if !theirs.Overlaps(holds) {
-			versions = append(versions, other)
+			kept = append(kept, other)
 			continue
 		}
 		if !bytes.Equal(other.Value, e.Value) {
@@ -167,12 +178,12 @@ func (c *Cache) Add(id ID, e *Entry, holds kv.Interval) (contradicted bool) {
 	if e.open.Store(open); open {
 		c.readers.add(e)
 	}
-	slices.SortFunc(versions, func(a, b *Entry) int { return cmp.Compare(b.from, a.from) })
-	if len(versions) > versionsPerID {
-		c.close(versions[versionsPerID], through)
-		versions = slices.Delete(versions, versionsPerID, len(versions))
+	slices.SortFunc(kept, func(a, b *Entry) int { return cmp.Compare(b.from, a.from) })
+	var after versions
+	if copy(after[:], kept) < len(kept) {
+		c.close(kept[versionsPerID], through)
 	}
-	c.entries.Set(id, versions)
+	c.entries.Set(id, after)
 	return contradicted
 }
 

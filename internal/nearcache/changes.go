@@ -34,8 +34,8 @@ func (c *Cache) Apply(batch *wire.Changes) error {
 				c.close(e, change.Version-1)
 			}
 		}
-		versions, _ := c.entries.GetEntryQuietly(ID{Key: string(change.Key)})
-		for _, e := range versions.Value {
+		held, _ := c.entries.GetEntryQuietly(ID{Key: string(change.Key)})
+		for _, e := range held.Value.all() {
 			end(e)
 		}
 		c.readers.visit(change.Key, end)
@@ -50,8 +50,8 @@ func (c *Cache) Skip(to kv.Version) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if through := c.Through(); to > through {
-		for versions := range c.entries.Values() {
-			for _, e := range versions {
+		for held := range c.entries.Values() {
+			for _, e := range held.all() {
 				c.close(e, through)
 			}
 		}

@@ -22,9 +22,9 @@ const (
 // the versions from oldest on.
 func (c *Cache) Explain(id ID, oldest kv.Version) Cause {
 	through := c.Through()
-	versions, cached := c.entries.GetEntryQuietly(id)
+	held, cached := c.entries.GetEntryQuietly(id)
 	switch {
-	case cached && versions.Value[0].interval(through).Until >= oldest:
+	case cached && held.Value[0].interval(through).Until >= oldest:
 		return Consistency
 	case cached:
 		return Stale

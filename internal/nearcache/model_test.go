@@ -120,7 +120,7 @@ func TestAnEvictedEntryDoesNotGrow(t *testing.T) {
 	c.Add(id, e, kv.Interval{})
 	c.entries.Invalidate(id)
 	err := c.Apply(log{"a", "b"}.batch(0, 2))
-	c.forget(otter.DeletionEvent[ID, []*Entry]{Key: id, Value: []*Entry{e}, Cause: otter.CauseOverflow})
+	c.forget(otter.DeletionEvent[ID, versions]{Key: id, Value: versions{e}, Cause: otter.CauseOverflow})
 	if holds := e.interval(0); err != nil || holds.Until != 0 {
 		t.Fatalf("it holds over %v (%v)", holds, err)
 	}
