@@ -24,6 +24,8 @@ type Store interface {
 type Library struct {
 	DB      *client.DB
 	Options []client.TxOption
+	// Allocate reads with Get, where AppendValue would use a buffer again.
+	Allocate bool
 }
 
 // buffers are what values are read into.
@@ -42,7 +44,7 @@ func (l Library) Read(ctx context.Context, keys []string, together bool, use fun
 			var value []byte
 			if together {
 				value = values[i]
-			} else if value, err = get(tx, keys[i], buf); err != nil {
+			} else if value, err = l.get(tx, keys[i], buf); err != nil {
 				break
 			}
 			err = use(i, value)
@@ -56,7 +58,7 @@ func (l Library) Update(ctx context.Context, key string, change func([]byte) ([]
 	buf := buffers.Get().(*[]byte)
 	defer buffers.Put(buf)
 	return l.DB.Update(ctx, func(tx *client.Tx) error {
-		value, err := get(tx, key, buf)
+		value, err := l.get(tx, key, buf)
 		if err == nil {
 			value, err = change(value)
 		}
@@ -77,9 +79,15 @@ func (l Library) Put(ctx context.Context, keys []string, values [][]byte) error 
 	})
 }
 
-func get(tx *client.Tx, key string, buf *[]byte) (value []byte, err error) {
-	if *buf, err = tx.AppendValue((*buf)[:0], key); errors.Is(err, client.ErrNotFound) {
+func (l Library) get(tx *client.Tx, key string, buf *[]byte) (value []byte, err error) {
+	if l.Allocate {
+		value, err = tx.Get(key)
+	} else {
+		value, err = tx.AppendValue((*buf)[:0], key)
+		*buf = value
+	}
+	if errors.Is(err, client.ErrNotFound) {
 		return nil, nil
 	}
-	return *buf, err
+	return value, err
 }

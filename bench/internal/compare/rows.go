@@ -15,6 +15,7 @@ const (
 	ramdur       = "RAM-DUR"
 	ramdurStrict = "RAM-DUR, Strict"
 	ramdurCached = "RAM-DUR, near cache"
+	ramdurGet    = "RAM-DUR, near cache, Get"
 	etcd         = "etcd"
 	etcdStrict   = "etcd, linearizable"
 	redis        = "Redis"
@@ -37,7 +38,7 @@ var contestants = []contestant{
 			return nil, err
 		}
 		return r.System, nil
-	}, map[string]string{ramdur: "", ramdurStrict: systems.Linearizable, ramdurCached: systems.Cached}},
+	}, map[string]string{ramdur: "", ramdurStrict: systems.Linearizable, ramdurCached: systems.Cached, ramdurGet: systems.CachedGet}},
 	{func(ctx context.Context, site systems.Site) (*systems.System, error) { return site.Etcd(ctx) },
 		map[string]string{etcd: "", etcdStrict: systems.Linearizable}},
 	{func(ctx context.Context, site systems.Site) (*systems.System, error) { return site.Redis(ctx, true) },
@@ -66,7 +67,7 @@ type row struct {
 func rows(keys int) []row {
 	zipfian, all := zipfian(keys), []string{ramdur, etcd, redis}
 	few := func(_ int, random *rand.Rand) int { return random.IntN(min(keys, cachedKeys)) }
-	cached, caches := workload.Mix{ReadKeys: 2, Pick: few, NoSession: true}, []string{ramdur, ramdurCached, redis, redisCached}
+	cached, caches := workload.Mix{ReadKeys: 2, Pick: few, NoSession: true}, []string{ramdur, ramdurCached, ramdurGet, redis, redisCached}
 	return []row{
 		{"mix", clients, workload.Mix{UpdateShare: 0.1, ReadKeys: 2}, all, []string{redisMemory, redisGo, bare}},
 		{"readonly", clients, workload.Mix{ReadKeys: 2}, []string{ramdur, redis}, []string{etcd, bare}},

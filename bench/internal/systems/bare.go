@@ -3,6 +3,7 @@ package systems
 import (
 	"context"
 	"path/filepath"
+	"sync"
 	"time"
 
 	"github.com/ramdur/ramdur/internal/kv"
@@ -36,17 +37,22 @@ func (site Site) Bare(ctx context.Context) (*System, error) {
 
 type bareStore struct{ peer *transport.Peer }
 
+// bareReplies keep a value's memory for the next, as RAM-DUR's driver does.
+var bareReplies = sync.Pool{New: func() any { return new(wire.ReadReply) }}
+
 func (b bareStore) Read(ctx context.Context, keys []string, together bool, use func(int, []byte) error) (err error) {
 	var request wire.ReadRequest
-	var reply wire.ReadReply
+	reply := bareReplies.Get().(*wire.ReadReply)
+	defer bareReplies.Put(reply)
 	for done := 0; done < len(keys) && err == nil; done += len(request.Keys) {
 		request.Keys = append(request.Keys[:0], []byte(keys[done]))
 		for together && len(request.Keys) < len(keys) {
 			request.Keys = append(request.Keys, []byte(keys[len(request.Keys)]))
 		}
-		err = b.peer.Call(ctx, bareTimeout, wire.OpRead, &request, &reply)
+		err = b.peer.Call(ctx, bareTimeout, wire.OpRead, &request, reply)
 		for i := 0; i < len(request.Keys) && err == nil; i++ {
-			err = use(done+i, reply.Items[i].Value)
+			reply.Room = reply.Items[i].Value
+			err = use(done+i, reply.Room)
 		}
 	}
 	return err

@@ -45,6 +45,11 @@ func (site Site) RAMDUR(ctx context.Context, vnodes int, vnodeFlags ...string) (
 		Cached: func() (workload.Store, error) {
 			return r.Dial(ctx, r.Cluster.Addrs(), client.WithNearCache(cacheBytes))
 		},
+		CachedGet: func() (workload.Store, error) {
+			store, err := r.Dial(ctx, r.Cluster.Addrs(), client.WithNearCache(cacheBytes))
+			store.Allocate = true
+			return store, err
+		},
 		Linearizable: func() (workload.Store, error) {
 			store, err := r.Dial(ctx, r.Cluster.Addrs())
 			store.Options = []client.TxOption{client.Strict()}

@@ -27,8 +27,10 @@ const (
 	// Linearizable reads see every acknowledged write.
 	Linearizable = "linearizable"
 	// Cached reads go through a cache of cacheBytes in the client's memory.
-	Cached  = "cached"
-	GoRedis = "go-redis"
+	Cached = "cached"
+	// CachedGet is Cached with new memory for each value.
+	CachedGet = "cached, Get"
+	GoRedis   = "go-redis"
 
 	cacheBytes = 512 << 20
 )
