@@ -36,6 +36,7 @@ func TestReadersRaceWithTheWriter(t *testing.T) {
 			for n := kv.Version(0); !done.Load(); n++ {
 				now := kv.Version(applied.Load())
 				key, snapshot := n%raceKeys, now-n%(2*raceKeys+1)
+				s.Prefetch([][]byte{{byte(key)}, []byte("not held")}, func([]byte) int { return 0 })
 				item, at := s.Read(0, []byte{byte(key)}, snapshot, now), lastWrite(key, snapshot)
 				if !item.Answered() {
 					continue

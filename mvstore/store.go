@@ -5,9 +5,9 @@
 // every write to a key that is held; the store keeps Rule 4, removing versions
 // only from the old end.
 //
-// Read and Peek are safe at any time, and lock one partition. All other methods
-// are for a single writer at a time. Stored values are never modified, so a
-// reader may keep them.
+// Read, Peek and Prefetch are safe at any time, and lock one partition at a time.
+// All other methods are for a single writer. Stored values are never modified,
+// so a reader may keep them.
 //
 // The package is a part of the servers. Applications use package client.
 package mvstore
@@ -50,7 +50,6 @@ type table struct {
 	// does not hold was absent.
 	floor kv.Version
 	bytes int // of keys and newest versions
-
 }
 
 // Usage is an estimate of the heap that the store occupies.

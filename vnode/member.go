@@ -52,7 +52,7 @@ func startMember(ctx context.Context, n *Node, found *discovery) (*member, error
 	m.replica = replica.New(m.store)
 	m.reader = newReader(m)
 	m.service = service.New(service.Config{
-		Server: m.server, Replica: m.replica, Backend: m.reader, BufferBytes: buffers,
+		Server: m.server, Replica: m.replica, Backend: m.reader, Prefetch: m.store.prefetch, BufferBytes: buffers,
 		Alive: func() []wire.Node { return m.gossip.Alive() },
 	})
 	m.server.HandlePerConn(wire.OpFetch, func() transport.Handler {

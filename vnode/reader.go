@@ -9,6 +9,7 @@ import (
 
 	"github.com/ramdur/ramdur/internal/codec"
 	"github.com/ramdur/ramdur/internal/kv"
+	"github.com/ramdur/ramdur/internal/prefetch"
 	"github.com/ramdur/ramdur/internal/transport"
 	"github.com/ramdur/ramdur/internal/wire"
 )
@@ -41,6 +42,9 @@ func newReader(m *member) *reader {
 func (r *reader) TryRead(snapshot kv.Version, keys [][]byte, items []kv.Item) bool {
 	st, room, n := r.member.store.state.Load(), wire.ReplyBytes, 0
 	for ; n < len(keys) && room > 0; n++ {
+		if n%prefetch.Batch == 0 {
+			st.prefetch(keys[n:])
+		}
 		if items[n] = st.lookup(keys[n], snapshot); !items[n].Answered() {
 			return false
 		}
@@ -55,6 +59,9 @@ func (r *reader) TryRead(snapshot kv.Version, keys [][]byte, items []kv.Item) bo
 func (r *reader) tryServe(snapshot kv.Version, keys [][]byte, items []kv.Item) bool {
 	st, room := r.member.store.state.Load(), wire.ReplyBytes
 	for i := 0; i < len(keys) && room > 0; i++ {
+		if i%prefetch.Batch == 0 {
+			st.prefetch(keys[i:])
+		}
 		if items[i] = st.serve(keys[i], snapshot); items[i].Presence == kv.Unanswered {
 			return false
 		}

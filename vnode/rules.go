@@ -98,6 +98,9 @@ func (s *state) serve(key []byte, snapshot kv.Version) kv.Item {
 	return s.store.Peek(s.scheme.Of(key), key, snapshot, applied)
 }
 
+// prefetch makes the first few of keys quicker to look up.
+func (s *state) prefetch(keys [][]byte) { s.store.Prefetch(keys, s.scheme.Of) }
+
 // beginFetch registers a remote read of key, which the caller then makes and
 // ends. If mayJoin is set and one is under way, it returns that one instead.
 func (s *state) beginFetch(key []byte, mayJoin bool) (f *fetch, joined bool) {

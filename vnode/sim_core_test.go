@@ -45,6 +45,8 @@ func (c *simCore) Write(version kv.Version, writes []kv.Write) {
 	}
 }
 
+func (*simCore) Expect([]*kv.Txn) {}
+
 func (*simCore) Commit(*cluster.Progress) error { return nil }
 
 // Digest is never called, since nobody proposes a check.

@@ -7,6 +7,7 @@ import (
 	"github.com/ramdur/ramdur/internal/bell"
 	"github.com/ramdur/ramdur/internal/cluster"
 	"github.com/ramdur/ramdur/internal/kv"
+	"github.com/ramdur/ramdur/internal/prefetch"
 	"github.com/ramdur/ramdur/internal/units"
 )
 
@@ -55,6 +56,18 @@ func (s *store) reset(start *cluster.State, windowBytes int) {
 }
 
 func (s *store) Write(version kv.Version, writes []kv.Write) { s.state.Load().apply(version, writes) }
+
+func (s *store) Expect(txns []*kv.Txn) {
+	keys := make([][]byte, 0, prefetch.Batch)
+	for _, txn := range txns {
+		for i := 0; i < len(txn.Writes) && len(keys) < cap(keys); i++ {
+			keys = append(keys, txn.Writes[i].Key)
+		}
+	}
+	s.prefetch(keys)
+}
+
+func (s *store) prefetch(keys [][]byte) { s.state.Load().prefetch(keys) }
 
 func (s *store) Commit(p *cluster.Progress) error {
 	st := s.state.Load()

@@ -24,6 +24,7 @@ type machine struct {
 
 func (m *machine) Apply(entries []cluster.Entry) error         { return m.replica.Apply(entries) }
 func (m *machine) Checkpoint() (uint64, error)                 { return m.db.Checkpoint() }
+func (m *machine) Expect([]*kv.Txn)                            {}
 func (m *machine) Write(version kv.Version, writes []kv.Write) { m.db.Write(version, writes) }
 func (m *machine) Commit(p *cluster.Progress) error            { return m.db.Commit(p) }
 

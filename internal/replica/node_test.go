@@ -91,6 +91,8 @@ func (n *node) Write(version kv.Version, writes []kv.Write) {
 	}
 }
 
+func (*node) Expect([]*kv.Txn) {}
+
 func (n *node) Commit(p *cluster.Progress) error {
 	if n.commitErr != nil {
 		return n.commitErr

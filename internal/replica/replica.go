@@ -16,6 +16,7 @@ import (
 	"github.com/ramdur/ramdur/internal/cluster"
 	"github.com/ramdur/ramdur/internal/codec"
 	"github.com/ramdur/ramdur/internal/kv"
+	"github.com/ramdur/ramdur/internal/prefetch"
 	"github.com/ramdur/ramdur/internal/wire"
 )
 
@@ -29,6 +30,8 @@ var errNoState = wire.Errorf(wire.CodeUnavailable, "the node has no state yet")
 
 // Store holds a node's keys. Its methods are called one at a time.
 type Store interface {
+	// Expect is told of the next few transactions to be certified, as a hint.
+	Expect(txns []*kv.Txn)
 	// Write takes the writes of a committed transaction, which it must copy.
 	Write(version kv.Version, writes []kv.Write)
 	// Commit makes what was written readable.
@@ -172,8 +175,11 @@ func (r *Replica) applyEntry(e *cluster.Entry) (checks []uint64, err error) {
 		}
 	}
 	r.certifier.Order(r.txns, at.Time)
-	for _, txn := range r.txns {
-		r.decide(txn, at.Time)
+	for txns := range slices.Chunk(r.txns, prefetch.Batch) {
+		r.store.Expect(txns)
+		for _, txn := range txns {
+			r.decide(txn, at.Time)
+		}
 	}
 	if len(r.commands) > keptCommands {
 		r.commands, r.txns = nil, nil

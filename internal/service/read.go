@@ -29,6 +29,7 @@ func (s *Service) newReadHandler() transport.Handler {
 func (s *Service) NewReadHandler(reader Reader) transport.Handler {
 	var request wire.ReadRequest
 	var reply wire.ReadReply
+	ahead := lookahead{prefetch: s.cfg.Prefetch, body: codec.NewReader(nil)}
 	return func(req *transport.Request) error {
 		defer func() { clear(request.Keys) }()
 		if err := req.Body.Whole(&request); err != nil {
@@ -37,6 +38,7 @@ func (s *Service) NewReadHandler(reader Reader) transport.Handler {
 		if _, err := s.serving(); err != nil {
 			return err
 		}
+		ahead.from(req, request.Keys)
 		var arrived time.Duration
 		ready := true
 		reply.Snapshot = request.Version

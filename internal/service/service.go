@@ -54,6 +54,8 @@ type Config struct {
 	Server  *transport.Server
 	Replica *replica.Replica
 	Backend Backend
+	// Prefetch, if set, is told of keys that the backend is about to be asked for.
+	Prefetch func(keys [][]byte)
 	// Alive returns the nodes that gossip believes to be up.
 	Alive func() []wire.Node
 	// BufferBytes bounds the commits that await a verdict and, separately, the

@@ -68,8 +68,15 @@ func (s socket) send(raw []byte) {
 // receive decodes the next frame into reply, or returns the error that it carries.
 func (s socket) receive(reply codec.Decodable) error {
 	s.t.Helper()
+	_, err := s.receiveAny(reply)
+	return err
+}
+
+// receiveAny is receive, and also tells which request was answered.
+func (s socket) receiveAny(reply codec.Decodable) (id uint32, err error) {
+	s.t.Helper()
 	raw := make([]byte, wire.HeaderBytes)
-	_, err := io.ReadFull(s, raw)
+	_, err = io.ReadFull(s, raw)
 	must(s.t, err)
 	h := wire.ParseHeader(raw)
 	must(s.t, h.Check(wire.MaxBodyBytes))
@@ -79,9 +86,9 @@ func (s socket) receive(reply codec.Decodable) error {
 	if h.Op == wire.OpError {
 		refusal := new(wire.Error)
 		must(s.t, codec.Unmarshal(body, refusal))
-		return refusal
+		return h.ID, refusal
 	}
-	return codec.Unmarshal(body, reply)
+	return h.ID, codec.Unmarshal(body, reply)
 }
 
 func (s socket) call(op wire.Op, request codec.Encodable, reply codec.Decodable) error {

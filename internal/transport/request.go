@@ -29,6 +29,18 @@ func (req *Request) NextIs(op wire.Op) bool {
 	return in.buffered() && wire.ParseHeader(in.buf[in.start:]).Op == op
 }
 
+// Following yields the bodies of the later requests of this kind that have already
+// arrived. They are unchecked, and each will still come to the handler.
+func (req *Request) Following(yield func(body []byte) bool) {
+	for in := req.Conn.in; in.buffered(); {
+		header, body := wire.ParseHeader(in.buf[in.start:]), in.start+wire.HeaderBytes
+		in.start = body + int(header.Length)
+		if header.Op == req.Op && !yield(in.buf[body:in.start]) {
+			return
+		}
+	}
+}
+
 // Pace keeps one client from crowding out the others. It holds up the connection
 // while that has maxClientTasks requests being worked on, or is behind with reading
 // its answers. The caller calls done when its own work has ended.

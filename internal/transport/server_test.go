@@ -1,6 +1,7 @@
 package transport
 
 import (
+	"bytes"
 	"cmp"
 	"errors"
 	"io"
@@ -176,6 +177,24 @@ func TestSilentConnectionsCannotKeepAPromptOneOut(t *testing.T) {
 		t.Errorf("%d connections wait to greet, and the oldest got %v", waiting, err)
 	}
 	checkEcho(t, NewClient(dial(t, s.listen(t), asClient)), "let in")
+}
+
+func TestFollowingYieldsWholeRequestsOfOneKindAndTakesNone(t *testing.T) {
+	second, last := frameOf(opEcho, 3, text("second")), frameOf(opEcho, 4, text("last"))
+	for n := range len(last) + 1 {
+		req := Request{Conn: playing(1<<30, frameOf(opEcho, 1, text("first")), frameOf(opHold, 2, text("other")), second, last[:n])}
+		var err error
+		req.Frame, err = req.Conn.Receive(0)
+		must(t, err)
+		want := [][]byte{second[wire.HeaderBytes:]}
+		if n == len(last) {
+			want = append(want, last[wire.HeaderBytes:])
+		}
+		if got := slices.Collect(req.Following); !slices.EqualFunc(got, want, bytes.Equal) {
+			t.Errorf("with %d of %d bytes: got %q, want %q", n, len(last), got, want)
+		}
+		must(t, req.Conn.Expect(opHold, 0, new(text)))
+	}
 }
 
 func TestNextIsSeesOnlyWholeRequests(t *testing.T) {
