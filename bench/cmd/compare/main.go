@@ -17,6 +17,7 @@ import (
 
 	"github.com/ramdur/ramdur/bench/internal/compare"
 	"github.com/ramdur/ramdur/bench/internal/paper"
+	"github.com/ramdur/ramdur/bench/internal/systems"
 	"github.com/ramdur/ramdur/internal/memory"
 )
 
@@ -52,8 +53,8 @@ func run(ctx context.Context) (err error) {
 		return fmt.Errorf("%q is not a flag; see --help", pflag.Arg(0))
 	case min(cfg.Rounds, cfg.Keys, cfg.MemoryKeys) < 1 || max(cfg.Keys, cfg.MemoryKeys) > 10_000_000 || cfg.Duration <= 0:
 		return errors.New("--rounds and --duration must be more than zero, and the numbers of keys from 1 to 10 million")
-	case cfg.ValueBytes < 16 || cfg.ValueBytes > 8192:
-		return errors.New("--value-bytes must be from 16 to 8192")
+	case cfg.ValueBytes < 16 || cfg.ValueBytes > systems.MaxValueBytes:
+		return fmt.Errorf("--value-bytes must be from 16 to %d", systems.MaxValueBytes)
 	case *quota != 0 && !(*quota >= 0.05):
 		return errors.New("--quota must be 0, or at least 0.05")
 	case cfg.Quick && !pflag.CommandLine.Changed("duration"):

@@ -3,6 +3,7 @@ package systems
 import (
 	"context"
 	"errors"
+	"sync"
 
 	goredis "github.com/redis/go-redis/v9"
 )
@@ -10,14 +11,22 @@ import (
 // goRedisStore gives each request a pooled connection to itself.
 type goRedisStore struct{ client *goredis.Client }
 
+// goRedisBuffer has two bytes to spare, which lets go-redis take a reply in one piece.
+type goRedisBuffer [MaxValueBytes + 2]byte
+
+var goRedisBuffers = sync.Pool{New: func() any { return new(goRedisBuffer) }}
+
 func (g goRedisStore) Read(ctx context.Context, keys []string, together bool, use func(int, []byte) error) error {
 	if together {
 		return errors.New("reading keys together is not measured through go-redis")
 	}
+	buf := goRedisBuffers.Get().(*goRedisBuffer)
+	defer goRedisBuffers.Put(buf)
 	for i, key := range keys {
-		value, err := g.client.Get(ctx, key).Bytes()
+		reply := g.client.GetToBuffer(ctx, key, buf[:])
+		err := reply.Err()
 		if err == nil {
-			err = use(i, value)
+			err = use(i, reply.Bytes())
 		}
 		if err != nil {
 			return err

@@ -20,6 +20,9 @@ import (
 	"github.com/ramdur/ramdur/internal/workload"
 )
 
+// MaxValueBytes is the largest value that every system is set up for.
+const MaxValueBytes = 8192
+
 const startTimeout = time.Minute
 
 // The variants of clients.
