@@ -247,8 +247,9 @@ func TestAppendValueFillsTheCallersBuffer(t *testing.T) {
 		wantCached(t, r.db, key, value)
 	}
 	stored[own] = "written"
+	before := r.db.CacheStats().Keys
 	for source, db := range map[string]*client.DB{"a node": r.writer, "the near cache": r.db} {
-		tx := begin(t, db)
+		tx := begin(t, db, client.MaxStale(time.Hour))
 		must(t, tx.Put(own, []byte("written")))
 		for key, value := range stored {
 			for _, dst := range [][]byte{nil, make([]byte, 0, 16), []byte("tight:")[:6:6], append(make([]byte, 0, 16), "roomy:"...)} {
@@ -270,6 +271,9 @@ func TestAppendValueFillsTheCallersBuffer(t *testing.T) {
 				}
 			}
 		}
+	}
+	if after := r.db.CacheStats().Keys; after.Hits == before.Hits {
+		t.Errorf("nothing came from the near cache: the counts went from %+v to %+v", before, after)
 	}
 }
 

@@ -47,8 +47,8 @@ func (tx *Tx) Get(key string) ([]byte, error) {
 }
 
 // AppendValue is Get into the caller's buffer: it appends the value of key to dst. If
-// dst has room, no memory is allocated for the value. With an error it returns dst.
-// Either way it may have written to dst's spare capacity.
+// one buffer is used again and again, no memory is allocated for values. With an error
+// it returns dst. Either way it may have written to dst's spare capacity.
 func (tx *Tx) AppendValue(dst []byte, key string) ([]byte, error) {
 	current, err := tx.lookup(key, dst[len(dst):])
 	switch {

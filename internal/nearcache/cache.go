@@ -54,8 +54,8 @@ func (e *Entry) interval(through kv.Version) kv.Interval {
 	return kv.Interval{From: e.from, Until: max(through, kv.Version(e.until.Load()))}
 }
 
-// versions is the entries of one ID, newest first. As an array it lies in the table's
-// own node, which saves a lookup one miss in the processor's caches.
+// versions is the entries of one ID, newest first. A slice would cost a lookup one more
+// miss in the processor's caches.
 type versions [versionsPerID]*Entry
 
 func (v *versions) all() []*Entry {

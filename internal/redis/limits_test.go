@@ -137,6 +137,7 @@ func TestAStalledClientLosesItsSlotToOneThatWaits(t *testing.T) {
 		}
 		// A socket would take the first replies, and free the slot for a moment. A pipe takes none.
 		stalled, served := net.Pipe()
+		must(t, stalled.SetDeadline(time.Now().Add(2*testcluster.Patience)))
 		s.adopt(served)
 		_, err := stalled.Write([]byte(stall))
 		must(t, err)

@@ -18,6 +18,10 @@ type lookahead struct {
 	keys    [prefetch.Batch][]byte
 }
 
+func newLookahead(prefetch func(keys [][]byte)) *lookahead {
+	return &lookahead{prefetch: prefetch, body: codec.NewReader(nil)}
+}
+
 // from is called for each request, with its keys.
 func (l *lookahead) from(req *transport.Request, keys [][]byte) {
 	if l.covered > 0 {
@@ -33,7 +37,7 @@ func (l *lookahead) from(req *transport.Request, keys [][]byte) {
 		if len(batch) == cap(batch) || l.body.Whole(&l.next) != nil || len(l.next.Keys) != 1 {
 			break
 		}
-		batch = append(batch, l.next.Keys[0])
+		batch, l.next.Keys[0] = append(batch, l.next.Keys[0]), nil
 	}
 	l.covered = len(batch) - 1
 	l.prefetch(batch)

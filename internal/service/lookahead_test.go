@@ -1,13 +1,19 @@
 package service_test
 
 import (
+	"bytes"
+	"slices"
 	"strconv"
+	"strings"
 	"testing"
 
 	"github.com/ramdur/ramdur/internal/kv"
 	"github.com/ramdur/ramdur/internal/local"
 	"github.com/ramdur/ramdur/internal/prefetch"
+	"github.com/ramdur/ramdur/internal/service"
 	"github.com/ramdur/ramdur/internal/testcluster"
+	"github.com/ramdur/ramdur/internal/transport"
+	"github.com/ramdur/ramdur/internal/units"
 	"github.com/ramdur/ramdur/internal/wire"
 )
 
@@ -46,5 +52,46 @@ func TestReadsThatArriveTogetherEachGetTheirOwnAnswer(t *testing.T) {
 				t.Errorf("request %d got %+v; want %d bytes", id, item, sizes[i])
 			}
 		}
+	}
+}
+
+func TestSingleKeysThatArriveTogetherArePrefetchedTogetherAndOnce(t *testing.T) {
+	t.Parallel()
+	batches := make(chan string, 100)
+	ahead := service.Lookahead(func(keys [][]byte) { batches <- string(bytes.Join(keys, nil)) })
+	server := transport.NewServer(wire.Hello{}, units.MiB, testcluster.Logger(t))
+	server.Handle(wire.OpRead, func(req *transport.Request) error {
+		var request wire.ReadRequest
+		err := req.Body.Whole(&request)
+		if err == nil {
+			ahead(req, request.Keys)
+			req.Reply(wire.Empty{})
+		}
+		return err
+	})
+	listener, err := transport.Listen("127.0.0.1:0", "")
+	must(t, err)
+	listener.Attach(server)
+	defer server.Wait()
+	defer server.Close()
+	defer listener.Close()
+
+	full := strings.Repeat("k", prefetch.Batch)
+	reads := strings.Fields("a b two c " + strings.Repeat("k ", 2*prefetch.Batch))
+	var requests []byte
+	for _, keys := range reads {
+		requests = append(requests, frame(wire.OpRead, 1, read(strings.Split(keys, "")...))...)
+	}
+	s, _ := greet(t, listener.Addr(), wire.Hello{})
+	s.send(requests) // in one segment
+	for range reads {
+		must(t, s.receive(wire.Empty{}))
+	}
+	var got []string
+	for len(batches) > 0 {
+		got = append(got, <-batches)
+	}
+	if want := []string{"ab", "c" + full[1:], full, "k"}; !slices.Equal(got, want) {
+		t.Errorf("the batches are %q, want %q", got, want)
 	}
 }

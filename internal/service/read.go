@@ -29,7 +29,7 @@ func (s *Service) newReadHandler() transport.Handler {
 func (s *Service) NewReadHandler(reader Reader) transport.Handler {
 	var request wire.ReadRequest
 	var reply wire.ReadReply
-	ahead := lookahead{prefetch: s.cfg.Prefetch, body: codec.NewReader(nil)}
+	ahead := newLookahead(s.cfg.Prefetch)
 	return func(req *transport.Request) error {
 		defer func() { clear(request.Keys) }()
 		if err := req.Body.Whole(&request); err != nil {
