@@ -6,9 +6,9 @@ import (
 
 	"go.etcd.io/raft/v3"
 
-	"github.com/ramdur/ramdur/internal/bell"
-	"github.com/ramdur/ramdur/internal/transport"
-	"github.com/ramdur/ramdur/internal/wire"
+	"github.com/ramdur/ramdur/internal/net/transport"
+	"github.com/ramdur/ramdur/internal/net/wire"
+	"github.com/ramdur/ramdur/internal/sys/bell"
 )
 
 // feedPeriod is the longest that a feed stays silent.

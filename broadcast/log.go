@@ -12,9 +12,9 @@ import (
 	"github.com/cockroachdb/pebble/v2"
 	pb "go.etcd.io/raft/v3/raftpb"
 
-	"github.com/ramdur/ramdur/internal/codec"
-	"github.com/ramdur/ramdur/internal/disk"
-	"github.com/ramdur/ramdur/internal/units"
+	"github.com/ramdur/ramdur/internal/data/codec"
+	"github.com/ramdur/ramdur/internal/data/units"
+	"github.com/ramdur/ramdur/internal/sys/disk"
 )
 
 // tailBytes of the newest entries are kept in memory too, for followers.

@@ -13,7 +13,7 @@ import (
 	pb "go.etcd.io/raft/v3/raftpb"
 	"pgregory.net/rapid"
 
-	"github.com/ramdur/ramdur/internal/disk"
+	"github.com/ramdur/ramdur/internal/sys/disk"
 )
 
 var quiet = slog.New(slog.DiscardHandler)

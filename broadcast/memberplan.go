@@ -1,8 +1,8 @@
 package broadcast
 
 import (
-	"github.com/ramdur/ramdur/internal/cluster"
-	"github.com/ramdur/ramdur/internal/wire"
+	"github.com/ramdur/ramdur/internal/data/cluster"
+	"github.com/ramdur/ramdur/internal/net/wire"
 )
 
 // memberPlan takes a member request to its end, one step at a time. Each step

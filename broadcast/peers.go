@@ -8,11 +8,11 @@ import (
 	pb "go.etcd.io/raft/v3/raftpb"
 	"google.golang.org/protobuf/proto"
 
-	"github.com/ramdur/ramdur/internal/cluster"
-	"github.com/ramdur/ramdur/internal/codec"
-	"github.com/ramdur/ramdur/internal/disk"
-	"github.com/ramdur/ramdur/internal/transport"
-	"github.com/ramdur/ramdur/internal/wire"
+	"github.com/ramdur/ramdur/internal/data/cluster"
+	"github.com/ramdur/ramdur/internal/data/codec"
+	"github.com/ramdur/ramdur/internal/net/transport"
+	"github.com/ramdur/ramdur/internal/net/wire"
+	"github.com/ramdur/ramdur/internal/sys/disk"
 )
 
 // maxQueuedSaves is how far the disk may fall behind before messages from peers

@@ -8,7 +8,7 @@ import (
 
 	"go.etcd.io/raft/v3"
 
-	"github.com/ramdur/ramdur/internal/wire"
+	"github.com/ramdur/ramdur/internal/net/wire"
 )
 
 // readTimeout gives up on a round, which Raft loses without a word.

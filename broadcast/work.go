@@ -7,10 +7,10 @@ import (
 	"go.etcd.io/raft/v3"
 	pb "go.etcd.io/raft/v3/raftpb"
 
-	"github.com/ramdur/ramdur/internal/bell"
-	"github.com/ramdur/ramdur/internal/cluster"
-	"github.com/ramdur/ramdur/internal/codec"
-	"github.com/ramdur/ramdur/internal/kv"
+	"github.com/ramdur/ramdur/internal/data/cluster"
+	"github.com/ramdur/ramdur/internal/data/codec"
+	"github.com/ramdur/ramdur/internal/data/kv"
+	"github.com/ramdur/ramdur/internal/sys/bell"
 )
 
 // workQueue holds Raft's requests to a local goroutine, in order and without

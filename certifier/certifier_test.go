@@ -9,8 +9,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/ramdur/ramdur/internal/cluster"
-	"github.com/ramdur/ramdur/internal/kv"
+	"github.com/ramdur/ramdur/internal/data/cluster"
+	"github.com/ramdur/ramdur/internal/data/kv"
 )
 
 // put returns a transaction that writes key on top of everything that c has.

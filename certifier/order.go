@@ -3,7 +3,7 @@ package certifier
 import (
 	"slices"
 
-	"github.com/ramdur/ramdur/internal/kv"
+	"github.com/ramdur/ramdur/internal/data/kv"
 )
 
 // maxOrderWork bounds the ranges times the written keys of transactions that are

@@ -5,7 +5,7 @@ import (
 	"sort"
 	"time"
 
-	"github.com/ramdur/ramdur/internal/kv"
+	"github.com/ramdur/ramdur/internal/data/kv"
 )
 
 // violated returns the key of a relaxed read that is outside its bound at log time

@@ -6,8 +6,8 @@ import (
 
 	"github.com/bits-and-blooms/bloom/v3"
 
-	"github.com/ramdur/ramdur/internal/codec"
-	"github.com/ramdur/ramdur/internal/kv"
+	"github.com/ramdur/ramdur/internal/data/codec"
+	"github.com/ramdur/ramdur/internal/data/kv"
 )
 
 // What a commit and each of its keys are charged, beside the key's own bytes.

@@ -12,9 +12,9 @@ import (
 	"testing"
 	"testing/iotest"
 
-	"github.com/ramdur/ramdur/internal/codec"
-	"github.com/ramdur/ramdur/internal/codec/codectest"
-	"github.com/ramdur/ramdur/internal/kv"
+	"github.com/ramdur/ramdur/internal/data/codec"
+	"github.com/ramdur/ramdur/internal/data/codec/codectest"
+	"github.com/ramdur/ramdur/internal/data/kv"
 )
 
 const firstLine = "RAM-DUR backup, format 1\n"

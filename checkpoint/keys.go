@@ -6,8 +6,8 @@ import (
 	"math"
 	"slices"
 
-	"github.com/ramdur/ramdur/internal/codec"
-	"github.com/ramdur/ramdur/internal/kv"
+	"github.com/ramdur/ramdur/internal/data/codec"
+	"github.com/ramdur/ramdur/internal/data/kv"
 )
 
 // The keys of the store:

@@ -7,9 +7,9 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/ramdur/ramdur/internal/gocodec"
-	"github.com/ramdur/ramdur/internal/kv"
-	"github.com/ramdur/ramdur/internal/nearcache"
+	"github.com/ramdur/ramdur/client/internal/gocodec"
+	"github.com/ramdur/ramdur/client/internal/nearcache"
+	"github.com/ramdur/ramdur/internal/data/kv"
 )
 
 // changesPatience is how long a call waits for changes that are on their way, where

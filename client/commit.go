@@ -7,9 +7,9 @@ import (
 	"slices"
 	"time"
 
-	"github.com/ramdur/ramdur/internal/kv"
-	"github.com/ramdur/ramdur/internal/retry"
-	"github.com/ramdur/ramdur/internal/wire"
+	"github.com/ramdur/ramdur/internal/data/kv"
+	"github.com/ramdur/ramdur/internal/net/retry"
+	"github.com/ramdur/ramdur/internal/net/wire"
 )
 
 // commitTimeout is a little longer than a node waits for a verdict.

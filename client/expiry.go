@@ -5,7 +5,7 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/ramdur/ramdur/internal/kv"
+	"github.com/ramdur/ramdur/internal/data/kv"
 )
 
 // PutOption configures a Put. Without one, the key never expires, whether or not

@@ -10,10 +10,10 @@ import (
 	"time"
 
 	"github.com/ramdur/ramdur/client"
-	"github.com/ramdur/ramdur/internal/core"
-	"github.com/ramdur/ramdur/internal/local"
-	"github.com/ramdur/ramdur/internal/testcluster"
-	"github.com/ramdur/ramdur/internal/wire"
+	"github.com/ramdur/ramdur/internal/net/wire"
+	"github.com/ramdur/ramdur/internal/rig/local"
+	"github.com/ramdur/ramdur/internal/rig/testcluster"
+	"github.com/ramdur/ramdur/internal/server/core"
 )
 
 // deadlineIn returns the deadline of an existing key.

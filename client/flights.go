@@ -3,7 +3,7 @@ package client
 import (
 	"sync"
 
-	"github.com/ramdur/ramdur/internal/nearcache"
+	"github.com/ramdur/ramdur/client/internal/nearcache"
 )
 
 // maxFlightWaits is how often a call waits for another's result before it computes its own.

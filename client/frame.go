@@ -3,7 +3,7 @@ package client
 import (
 	"slices"
 
-	"github.com/ramdur/ramdur/internal/kv"
+	"github.com/ramdur/ramdur/internal/data/kv"
 )
 
 // frame gathers what a cacheable function reads while it runs.

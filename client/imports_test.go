@@ -9,7 +9,7 @@ import (
 func TestClientLinksNoServerLibrary(t *testing.T) {
 	t.Parallel()
 	output, err := exec.CommandContext(within(t), "go", "list", "-deps", ".").CombinedOutput()
-	if err != nil || !strings.Contains(string(output), "ramdur/internal/transport\n") {
+	if err != nil || !strings.Contains(string(output), "ramdur/internal/net/transport\n") {
 		t.Fatalf("go list: %v\n%s", err, output)
 	}
 	for path := range strings.Lines(string(output)) {

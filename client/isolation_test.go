@@ -8,9 +8,9 @@ import (
 	"testing"
 
 	"github.com/ramdur/ramdur/client"
-	"github.com/ramdur/ramdur/internal/cluster"
-	"github.com/ramdur/ramdur/internal/local"
-	"github.com/ramdur/ramdur/internal/testcluster"
+	"github.com/ramdur/ramdur/internal/data/cluster"
+	"github.com/ramdur/ramdur/internal/rig/local"
+	"github.com/ramdur/ramdur/internal/rig/testcluster"
 )
 
 const (

@@ -8,9 +8,9 @@ import (
 	"testing"
 
 	"github.com/ramdur/ramdur/client"
-	"github.com/ramdur/ramdur/internal/local"
-	"github.com/ramdur/ramdur/internal/testcluster"
-	"github.com/ramdur/ramdur/internal/units"
+	"github.com/ramdur/ramdur/internal/data/units"
+	"github.com/ramdur/ramdur/internal/rig/local"
+	"github.com/ramdur/ramdur/internal/rig/testcluster"
 )
 
 // fill writes exactly size bytes of keys and values.

@@ -9,10 +9,10 @@ import (
 	"sync"
 	"time"
 
-	"github.com/ramdur/ramdur/internal/codec"
-	"github.com/ramdur/ramdur/internal/kv"
-	"github.com/ramdur/ramdur/internal/nearcache"
-	"github.com/ramdur/ramdur/internal/wire"
+	"github.com/ramdur/ramdur/client/internal/nearcache"
+	"github.com/ramdur/ramdur/internal/data/codec"
+	"github.com/ramdur/ramdur/internal/data/kv"
+	"github.com/ramdur/ramdur/internal/net/wire"
 )
 
 // readTimeout is a little longer than a node lets a read wait.

@@ -7,8 +7,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/ramdur/ramdur/internal/kv"
-	"github.com/ramdur/ramdur/internal/nearcache"
+	"github.com/ramdur/ramdur/client/internal/nearcache"
+	"github.com/ramdur/ramdur/internal/data/kv"
 )
 
 // Bound says how far from current a relaxed read may be when its transaction

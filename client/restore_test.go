@@ -8,10 +8,10 @@ import (
 
 	"github.com/ramdur/ramdur/client"
 	"github.com/ramdur/ramdur/internal/admin"
-	"github.com/ramdur/ramdur/internal/cluster"
-	"github.com/ramdur/ramdur/internal/core"
-	"github.com/ramdur/ramdur/internal/local"
-	"github.com/ramdur/ramdur/internal/testcluster"
+	"github.com/ramdur/ramdur/internal/data/cluster"
+	"github.com/ramdur/ramdur/internal/rig/local"
+	"github.com/ramdur/ramdur/internal/rig/testcluster"
+	"github.com/ramdur/ramdur/internal/server/core"
 )
 
 // backUp takes a backup of a cluster with one core. restore replaces that core with

@@ -6,9 +6,9 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/ramdur/ramdur/internal/retry"
-	"github.com/ramdur/ramdur/internal/transport"
-	"github.com/ramdur/ramdur/internal/wire"
+	"github.com/ramdur/ramdur/internal/net/retry"
+	"github.com/ramdur/ramdur/internal/net/transport"
+	"github.com/ramdur/ramdur/internal/net/wire"
 )
 
 // pause sleeps for d, or until ctx ends or the DB is closed.

@@ -8,8 +8,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/ramdur/ramdur/internal/kv"
-	"github.com/ramdur/ramdur/internal/wire"
+	"github.com/ramdur/ramdur/internal/data/kv"
+	"github.com/ramdur/ramdur/internal/net/wire"
 )
 
 // firstPageRows is small because many loops stop early. Each page after it is

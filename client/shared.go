@@ -5,10 +5,10 @@ import (
 
 	"github.com/zeebo/xxh3"
 
-	"github.com/ramdur/ramdur/internal/codec"
-	"github.com/ramdur/ramdur/internal/kv"
-	"github.com/ramdur/ramdur/internal/nearcache"
-	"github.com/ramdur/ramdur/internal/wire"
+	"github.com/ramdur/ramdur/client/internal/nearcache"
+	"github.com/ramdur/ramdur/internal/data/codec"
+	"github.com/ramdur/ramdur/internal/data/kv"
+	"github.com/ramdur/ramdur/internal/net/wire"
 )
 
 // sharedTimeout is short, since a function can always be computed instead.

@@ -3,8 +3,8 @@ package client
 import (
 	"time"
 
-	"github.com/ramdur/ramdur/internal/kv"
-	"github.com/ramdur/ramdur/internal/wire"
+	"github.com/ramdur/ramdur/internal/data/kv"
+	"github.com/ramdur/ramdur/internal/net/wire"
 )
 
 // snapshot is the versions at which all that a transaction has read holds together.

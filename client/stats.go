@@ -5,7 +5,7 @@ import (
 
 	"github.com/maypok86/otter/v2/stats"
 
-	"github.com/ramdur/ramdur/internal/nearcache"
+	"github.com/ramdur/ramdur/client/internal/nearcache"
 )
 
 // CacheStats describes the near cache. Its counts run from Dial.

@@ -5,8 +5,8 @@ import (
 	"testing"
 	"unicode"
 
-	"github.com/ramdur/ramdur/internal/cluster"
-	"github.com/ramdur/ramdur/internal/kv"
+	"github.com/ramdur/ramdur/internal/data/cluster"
+	"github.com/ramdur/ramdur/internal/data/kv"
 )
 
 func tokenOf(origin cluster.ID, version kv.Version) Token {

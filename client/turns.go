@@ -6,7 +6,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/ramdur/ramdur/internal/kv"
+	"github.com/ramdur/ramdur/internal/data/kv"
 )
 
 // shortestLease is how long a turn may last if nothing says that it needs longer.

@@ -5,7 +5,7 @@ import (
 	"context"
 	"fmt"
 
-	"github.com/ramdur/ramdur/internal/kv"
+	"github.com/ramdur/ramdur/internal/data/kv"
 )
 
 // Tx is a transaction. It is for one goroutine at a time.

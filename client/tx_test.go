@@ -12,7 +12,7 @@ import (
 	"time"
 
 	"github.com/ramdur/ramdur/client"
-	"github.com/ramdur/ramdur/internal/units"
+	"github.com/ramdur/ramdur/internal/data/units"
 )
 
 func TestKeysAndValuesComeBackFromEveryNode(t *testing.T) {

@@ -17,10 +17,10 @@ import (
 	"time"
 
 	"github.com/ramdur/ramdur/client"
-	"github.com/ramdur/ramdur/internal/proc"
-	"github.com/ramdur/ramdur/internal/security"
-	"github.com/ramdur/ramdur/internal/testcluster"
-	"github.com/ramdur/ramdur/internal/units"
+	"github.com/ramdur/ramdur/internal/data/units"
+	"github.com/ramdur/ramdur/internal/net/security"
+	"github.com/ramdur/ramdur/internal/rig/proc"
+	"github.com/ramdur/ramdur/internal/rig/testcluster"
 )
 
 func (s secured) dialAs(t *testing.T, rights security.Rights) *client.DB {

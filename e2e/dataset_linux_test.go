@@ -12,7 +12,7 @@ import (
 	"sync"
 
 	"github.com/ramdur/ramdur/client"
-	"github.com/ramdur/ramdur/internal/units"
+	"github.com/ramdur/ramdur/internal/data/units"
 )
 
 const (

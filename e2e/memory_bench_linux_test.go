@@ -9,9 +9,9 @@ import (
 	"time"
 
 	"github.com/ramdur/ramdur/internal/admin"
-	"github.com/ramdur/ramdur/internal/cluster"
-	"github.com/ramdur/ramdur/internal/testcluster"
-	"github.com/ramdur/ramdur/internal/units"
+	"github.com/ramdur/ramdur/internal/data/cluster"
+	"github.com/ramdur/ramdur/internal/data/units"
+	"github.com/ramdur/ramdur/internal/rig/testcluster"
 )
 
 var (

@@ -6,7 +6,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/ramdur/ramdur/internal/testcluster"
+	"github.com/ramdur/ramdur/internal/rig/testcluster"
 )
 
 var pauseRounds = flag.Int("pause.rounds", 9, "BenchmarkPause: how many leaders to end")

@@ -10,8 +10,8 @@ import (
 
 	"github.com/ramdur/ramdur/client"
 	"github.com/ramdur/ramdur/internal/admin"
-	"github.com/ramdur/ramdur/internal/testcluster"
-	"github.com/ramdur/ramdur/internal/units"
+	"github.com/ramdur/ramdur/internal/data/units"
+	"github.com/ramdur/ramdur/internal/rig/testcluster"
 )
 
 func TestKilledNodesCostWritersOnlyAPause(t *testing.T) {

@@ -5,12 +5,12 @@ import (
 	"testing"
 	"time"
 
-	"github.com/ramdur/ramdur/internal/cluster"
-	"github.com/ramdur/ramdur/internal/codec"
-	"github.com/ramdur/ramdur/internal/kv"
-	"github.com/ramdur/ramdur/internal/transport"
-	"github.com/ramdur/ramdur/internal/units"
-	"github.com/ramdur/ramdur/internal/wire"
+	"github.com/ramdur/ramdur/internal/data/cluster"
+	"github.com/ramdur/ramdur/internal/data/codec"
+	"github.com/ramdur/ramdur/internal/data/kv"
+	"github.com/ramdur/ramdur/internal/data/units"
+	"github.com/ramdur/ramdur/internal/net/transport"
+	"github.com/ramdur/ramdur/internal/net/wire"
 )
 
 // BenchmarkStalledClients has 50 clients each ask a small vnode for 200 values of 1 MiB,

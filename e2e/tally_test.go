@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"github.com/ramdur/ramdur/client"
-	"github.com/ramdur/ramdur/internal/testcluster"
+	"github.com/ramdur/ramdur/internal/rig/testcluster"
 )
 
 const tallyWriters = 6

@@ -8,8 +8,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/ramdur/ramdur/internal/proc"
-	"github.com/ramdur/ramdur/internal/testcluster"
+	"github.com/ramdur/ramdur/internal/rig/proc"
+	"github.com/ramdur/ramdur/internal/rig/testcluster"
 )
 
 const (

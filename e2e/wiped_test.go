@@ -5,7 +5,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/ramdur/ramdur/internal/testcluster"
+	"github.com/ramdur/ramdur/internal/rig/testcluster"
 )
 
 func TestWipedCoreIsRefusedAndTheAdviceWorks(t *testing.T) {

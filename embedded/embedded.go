@@ -15,9 +15,9 @@ import (
 	"time"
 
 	"github.com/ramdur/ramdur/client"
-	"github.com/ramdur/ramdur/internal/cluster"
-	"github.com/ramdur/ramdur/internal/core"
-	"github.com/ramdur/ramdur/internal/local"
+	"github.com/ramdur/ramdur/internal/data/cluster"
+	"github.com/ramdur/ramdur/internal/rig/local"
+	"github.com/ramdur/ramdur/internal/server/core"
 )
 
 // Config describes a cluster. The zero value is a single core.

@@ -12,7 +12,7 @@ import (
 
 	"github.com/ramdur/ramdur/client"
 	"github.com/ramdur/ramdur/embedded"
-	"github.com/ramdur/ramdur/internal/testcluster"
+	"github.com/ramdur/ramdur/internal/rig/testcluster"
 )
 
 var must = testcluster.Must

@@ -1,6 +1,6 @@
 package mvstore
 
-import "github.com/ramdur/ramdur/internal/kv"
+import "github.com/ramdur/ramdur/internal/data/kv"
 
 // retirement notes that a chain has something to collect once the horizon
 // reaches a version: an older version, or its own tombstone.

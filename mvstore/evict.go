@@ -3,7 +3,7 @@ package mvstore
 import (
 	"math/bits"
 
-	"github.com/ramdur/ramdur/internal/kv"
+	"github.com/ramdur/ramdur/internal/data/kv"
 )
 
 // maxUses is how many passes of the main queue a popular key can sit out.

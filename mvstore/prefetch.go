@@ -1,6 +1,6 @@
 package mvstore
 
-import "github.com/ramdur/ramdur/internal/prefetch"
+import "github.com/ramdur/ramdur/internal/sys/prefetch"
 
 // The memory that a lookup goes through, in order.
 const (

@@ -6,7 +6,7 @@ import (
 	"sync/atomic"
 	"testing"
 
-	"github.com/ramdur/ramdur/internal/kv"
+	"github.com/ramdur/ramdur/internal/data/kv"
 )
 
 // Version v writes key v%raceKeys, so a reader can work out any answer by itself.

@@ -17,7 +17,7 @@ import (
 	"strings"
 	"sync"
 
-	"github.com/ramdur/ramdur/internal/kv"
+	"github.com/ramdur/ramdur/internal/data/kv"
 )
 
 // Mode says how a partition is held.

@@ -8,8 +8,8 @@ import (
 	"slices"
 	"sort"
 
-	"github.com/ramdur/ramdur/internal/cluster"
-	"github.com/ramdur/ramdur/internal/kv"
+	"github.com/ramdur/ramdur/internal/data/cluster"
+	"github.com/ramdur/ramdur/internal/data/kv"
 )
 
 // Scheme is a cluster's fixed division of the keys, by hash or by range.

@@ -9,7 +9,7 @@ import (
 
 	"pgregory.net/rapid"
 
-	"github.com/ramdur/ramdur/internal/cluster"
+	"github.com/ramdur/ramdur/internal/data/cluster"
 )
 
 func TestHashPlacementIsFixed(t *testing.T) {

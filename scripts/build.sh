@@ -11,7 +11,7 @@ out=${1:?usage: scripts/build.sh DIR [FLAG...]}
 
 stamp=
 if [ -e .git ] && commit=$(git rev-parse HEAD 2>/dev/null); then
-	package=github.com/ramdur/ramdur/internal/buildinfo
+	package=github.com/ramdur/ramdur/internal/sys/buildinfo
 	stamp="-X $package.commit=$commit -X $package.version=$(git describe --tags --always --dirty)"
 fi
 go build -ldflags "$stamp" -o "$out/" "${@:2}" ./cmd/coreserver ./cmd/vnode ./cmd/durclient

@@ -20,7 +20,7 @@ import (
 	"testing"
 
 	"github.com/ramdur/ramdur/client"
-	"github.com/ramdur/ramdur/internal/testcluster"
+	"github.com/ramdur/ramdur/internal/rig/testcluster"
 )
 
 // portBlock is more ports than any test's nodes take.

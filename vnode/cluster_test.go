@@ -9,12 +9,12 @@ import (
 	"time"
 
 	"github.com/ramdur/ramdur/client"
-	"github.com/ramdur/ramdur/internal/cluster"
-	"github.com/ramdur/ramdur/internal/core"
-	"github.com/ramdur/ramdur/internal/local"
-	"github.com/ramdur/ramdur/internal/memory"
-	"github.com/ramdur/ramdur/internal/testcluster"
-	"github.com/ramdur/ramdur/internal/units"
+	"github.com/ramdur/ramdur/internal/data/cluster"
+	"github.com/ramdur/ramdur/internal/data/units"
+	"github.com/ramdur/ramdur/internal/rig/local"
+	"github.com/ramdur/ramdur/internal/rig/testcluster"
+	"github.com/ramdur/ramdur/internal/server/core"
+	"github.com/ramdur/ramdur/internal/sys/memory"
 	"github.com/ramdur/ramdur/vnode"
 )
 

@@ -5,8 +5,8 @@ import (
 	"context"
 	"slices"
 
-	"github.com/ramdur/ramdur/internal/kv"
-	"github.com/ramdur/ramdur/internal/wire"
+	"github.com/ramdur/ramdur/internal/data/kv"
+	"github.com/ramdur/ramdur/internal/net/wire"
 )
 
 // hold keeps the present version from being collected, unless memory runs

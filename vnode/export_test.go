@@ -3,8 +3,8 @@ package vnode
 import (
 	"context"
 
-	"github.com/ramdur/ramdur/internal/kv"
-	"github.com/ramdur/ramdur/internal/wire"
+	"github.com/ramdur/ramdur/internal/data/kv"
+	"github.com/ramdur/ramdur/internal/net/wire"
 )
 
 // These let the tests of whole clusters, which are in another package, reach into a node.

@@ -3,7 +3,7 @@ package vnode
 import (
 	"testing"
 
-	"github.com/ramdur/ramdur/internal/kv"
+	"github.com/ramdur/ramdur/internal/data/kv"
 )
 
 // Each TestGuard is the run that goes wrong without one guard of the caching

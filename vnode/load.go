@@ -6,10 +6,10 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/ramdur/ramdur/internal/codec"
-	"github.com/ramdur/ramdur/internal/kv"
-	"github.com/ramdur/ramdur/internal/transport"
-	"github.com/ramdur/ramdur/internal/wire"
+	"github.com/ramdur/ramdur/internal/data/codec"
+	"github.com/ramdur/ramdur/internal/data/kv"
+	"github.com/ramdur/ramdur/internal/net/transport"
+	"github.com/ramdur/ramdur/internal/net/wire"
 )
 
 var errLoadDropped = errors.New("the partitions have moved or do not fit")

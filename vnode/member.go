@@ -10,14 +10,14 @@ import (
 	"time"
 
 	"github.com/ramdur/ramdur/broadcast"
-	"github.com/ramdur/ramdur/internal/cluster"
-	"github.com/ramdur/ramdur/internal/codec"
-	"github.com/ramdur/ramdur/internal/gossip"
-	"github.com/ramdur/ramdur/internal/replica"
-	"github.com/ramdur/ramdur/internal/service"
-	"github.com/ramdur/ramdur/internal/transport"
-	"github.com/ramdur/ramdur/internal/units"
-	"github.com/ramdur/ramdur/internal/wire"
+	"github.com/ramdur/ramdur/internal/data/cluster"
+	"github.com/ramdur/ramdur/internal/data/codec"
+	"github.com/ramdur/ramdur/internal/data/units"
+	"github.com/ramdur/ramdur/internal/net/gossip"
+	"github.com/ramdur/ramdur/internal/net/transport"
+	"github.com/ramdur/ramdur/internal/net/wire"
+	"github.com/ramdur/ramdur/internal/server/replica"
+	"github.com/ramdur/ramdur/internal/server/service"
 )
 
 // streamTimeout is how long a core may be silent while it sends state or rows.

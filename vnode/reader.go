@@ -7,11 +7,11 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/ramdur/ramdur/internal/codec"
-	"github.com/ramdur/ramdur/internal/kv"
-	"github.com/ramdur/ramdur/internal/prefetch"
-	"github.com/ramdur/ramdur/internal/transport"
-	"github.com/ramdur/ramdur/internal/wire"
+	"github.com/ramdur/ramdur/internal/data/codec"
+	"github.com/ramdur/ramdur/internal/data/kv"
+	"github.com/ramdur/ramdur/internal/net/transport"
+	"github.com/ramdur/ramdur/internal/net/wire"
+	"github.com/ramdur/ramdur/internal/sys/prefetch"
 )
 
 const (

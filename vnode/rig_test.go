@@ -3,8 +3,8 @@ package vnode
 import (
 	"testing"
 
-	"github.com/ramdur/ramdur/internal/cluster"
-	"github.com/ramdur/ramdur/internal/kv"
+	"github.com/ramdur/ramdur/internal/data/cluster"
+	"github.com/ramdur/ramdur/internal/data/kv"
 )
 
 // What a read can give, beside a value.

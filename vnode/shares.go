@@ -3,8 +3,8 @@ package vnode
 import (
 	"slices"
 
-	"github.com/ramdur/ramdur/internal/kv"
-	"github.com/ramdur/ramdur/internal/wire"
+	"github.com/ramdur/ramdur/internal/data/kv"
+	"github.com/ramdur/ramdur/internal/net/wire"
 	"github.com/ramdur/ramdur/mvstore"
 )
 

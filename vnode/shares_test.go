@@ -4,8 +4,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/ramdur/ramdur/internal/kv"
-	"github.com/ramdur/ramdur/internal/wire"
+	"github.com/ramdur/ramdur/internal/data/kv"
+	"github.com/ramdur/ramdur/internal/net/wire"
 	"github.com/ramdur/ramdur/mvstore"
 )
 

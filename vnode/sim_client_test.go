@@ -6,7 +6,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/ramdur/ramdur/internal/kv"
+	"github.com/ramdur/ramdur/internal/data/kv"
 )
 
 const (

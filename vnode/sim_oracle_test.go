@@ -5,9 +5,9 @@ import (
 	"slices"
 	"sort"
 
-	"github.com/ramdur/ramdur/internal/cluster"
-	"github.com/ramdur/ramdur/internal/kv"
-	"github.com/ramdur/ramdur/internal/replica"
+	"github.com/ramdur/ramdur/internal/data/cluster"
+	"github.com/ramdur/ramdur/internal/data/kv"
+	"github.com/ramdur/ramdur/internal/server/replica"
 )
 
 // keptCommits is a number of the simulation's commits that is sure to fit the window.

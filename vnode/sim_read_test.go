@@ -1,6 +1,6 @@
 package vnode
 
-import "github.com/ramdur/ramdur/internal/kv"
+import "github.com/ramdur/ramdur/internal/data/kv"
 
 const (
 	simOwnerTimeout = 20 * ms

@@ -12,9 +12,9 @@ import (
 	goredis "github.com/redis/go-redis/v9"
 	"github.com/redis/rueidis"
 
-	"github.com/ramdur/ramdur/internal/local"
 	"github.com/ramdur/ramdur/internal/redis"
-	"github.com/ramdur/ramdur/internal/testcluster"
+	"github.com/ramdur/ramdur/internal/rig/local"
+	"github.com/ramdur/ramdur/internal/rig/testcluster"
 )
 
 var must = testcluster.Must

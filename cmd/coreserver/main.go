@@ -8,10 +8,10 @@ import (
 
 	"github.com/spf13/pflag"
 
-	"github.com/ramdur/ramdur/internal/cluster"
-	"github.com/ramdur/ramdur/internal/core"
-	"github.com/ramdur/ramdur/internal/daemon"
-	"github.com/ramdur/ramdur/internal/units"
+	"github.com/ramdur/ramdur/cmd/internal/daemon"
+	"github.com/ramdur/ramdur/internal/data/cluster"
+	"github.com/ramdur/ramdur/internal/data/units"
+	"github.com/ramdur/ramdur/internal/server/core"
 )
 
 func main() {

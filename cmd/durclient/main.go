@@ -7,7 +7,7 @@ import (
 	"os/signal"
 	"syscall"
 
-	"github.com/ramdur/ramdur/internal/cli"
+	"github.com/ramdur/ramdur/cmd/durclient/internal/cli"
 )
 
 func main() {

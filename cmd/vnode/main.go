@@ -8,9 +8,9 @@ import (
 
 	"github.com/spf13/pflag"
 
-	"github.com/ramdur/ramdur/internal/daemon"
-	"github.com/ramdur/ramdur/internal/memory"
-	"github.com/ramdur/ramdur/internal/units"
+	"github.com/ramdur/ramdur/cmd/internal/daemon"
+	"github.com/ramdur/ramdur/internal/data/units"
+	"github.com/ramdur/ramdur/internal/sys/memory"
 	"github.com/ramdur/ramdur/vnode"
 )
 

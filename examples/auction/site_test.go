@@ -17,8 +17,8 @@ import (
 
 	"github.com/ramdur/ramdur/client"
 	"github.com/ramdur/ramdur/embedded"
-	"github.com/ramdur/ramdur/internal/proc"
-	"github.com/ramdur/ramdur/internal/testcluster"
+	"github.com/ramdur/ramdur/internal/rig/proc"
+	"github.com/ramdur/ramdur/internal/rig/testcluster"
 )
 
 var must = testcluster.Must

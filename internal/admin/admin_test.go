@@ -14,11 +14,11 @@ import (
 
 	"github.com/ramdur/ramdur/client"
 	"github.com/ramdur/ramdur/internal/admin"
-	"github.com/ramdur/ramdur/internal/cluster"
-	"github.com/ramdur/ramdur/internal/kv"
-	"github.com/ramdur/ramdur/internal/local"
-	"github.com/ramdur/ramdur/internal/testcluster"
-	"github.com/ramdur/ramdur/internal/wire"
+	"github.com/ramdur/ramdur/internal/data/cluster"
+	"github.com/ramdur/ramdur/internal/data/kv"
+	"github.com/ramdur/ramdur/internal/net/wire"
+	"github.com/ramdur/ramdur/internal/rig/local"
+	"github.com/ramdur/ramdur/internal/rig/testcluster"
 )
 
 var must = testcluster.Must

@@ -8,9 +8,9 @@ import (
 	"time"
 
 	"github.com/ramdur/ramdur/checkpoint"
-	"github.com/ramdur/ramdur/internal/kv"
-	"github.com/ramdur/ramdur/internal/transport"
-	"github.com/ramdur/ramdur/internal/wire"
+	"github.com/ramdur/ramdur/internal/data/kv"
+	"github.com/ramdur/ramdur/internal/net/transport"
+	"github.com/ramdur/ramdur/internal/net/wire"
 )
 
 // backupSilence is how long a core may send nothing in the middle of a backup.

@@ -4,8 +4,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/ramdur/ramdur/internal/cluster"
-	"github.com/ramdur/ramdur/internal/wire"
+	"github.com/ramdur/ramdur/internal/data/cluster"
+	"github.com/ramdur/ramdur/internal/net/wire"
 )
 
 func TestCompareNamesTheNodeThatDiffers(t *testing.T) {

@@ -9,7 +9,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/ramdur/ramdur/internal/bell"
+	"github.com/ramdur/ramdur/internal/sys/bell"
 )
 
 const (

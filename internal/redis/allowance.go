@@ -7,7 +7,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/ramdur/ramdur/internal/units"
+	"github.com/ramdur/ramdur/internal/data/units"
 )
 
 // A connection may hold freeBytes of input, and as much output. For up to mediumBytes

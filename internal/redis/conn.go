@@ -10,11 +10,11 @@ import (
 	"strings"
 	"time"
 
-	"github.com/ramdur/ramdur/internal/kv"
-	"github.com/ramdur/ramdur/internal/resp"
-	"github.com/ramdur/ramdur/internal/security"
-	"github.com/ramdur/ramdur/internal/units"
-	"github.com/ramdur/ramdur/internal/wire"
+	"github.com/ramdur/ramdur/internal/data/kv"
+	"github.com/ramdur/ramdur/internal/data/units"
+	"github.com/ramdur/ramdur/internal/net/security"
+	"github.com/ramdur/ramdur/internal/net/wire"
+	"github.com/ramdur/ramdur/internal/redis/resp"
 )
 
 const (

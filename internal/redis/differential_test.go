@@ -13,9 +13,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/ramdur/ramdur/internal/proc"
-	"github.com/ramdur/ramdur/internal/resp/resptest"
-	"github.com/ramdur/ramdur/internal/testcluster"
+	"github.com/ramdur/ramdur/internal/rig/proc"
+	"github.com/ramdur/ramdur/internal/rig/resptest"
+	"github.com/ramdur/ramdur/internal/rig/testcluster"
 )
 
 var (

@@ -5,8 +5,8 @@ import (
 	"math"
 	"time"
 
-	"github.com/ramdur/ramdur/internal/kv"
-	"github.com/ramdur/ramdur/internal/resp"
+	"github.com/ramdur/ramdur/internal/data/kv"
+	"github.com/ramdur/ramdur/internal/redis/resp"
 )
 
 // timeUnit is how a command states a time.

@@ -3,7 +3,7 @@ package redis
 import (
 	"bytes"
 
-	"github.com/ramdur/ramdur/internal/kv"
+	"github.com/ramdur/ramdur/internal/data/kv"
 )
 
 // glob is a pattern with *, ?, [classes] and backslashes, over bytes.

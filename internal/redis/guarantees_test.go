@@ -10,8 +10,8 @@ import (
 	"time"
 
 	"github.com/ramdur/ramdur/client"
-	"github.com/ramdur/ramdur/internal/resp/resptest"
-	"github.com/ramdur/ramdur/internal/testcluster"
+	"github.com/ramdur/ramdur/internal/rig/resptest"
+	"github.com/ramdur/ramdur/internal/rig/testcluster"
 )
 
 func together(t *testing.T, n int, work func(i int) error) {

@@ -10,9 +10,9 @@ import (
 	"strings"
 	"time"
 
-	"github.com/ramdur/ramdur/internal/buildinfo"
-	"github.com/ramdur/ramdur/internal/kv"
-	"github.com/ramdur/ramdur/internal/resp"
+	"github.com/ramdur/ramdur/internal/data/kv"
+	"github.com/ramdur/ramdur/internal/redis/resp"
+	"github.com/ramdur/ramdur/internal/sys/buildinfo"
 )
 
 // redisVersion is the release whose behaviour the commands have. Clients choose

@@ -3,8 +3,8 @@ package redis
 import (
 	"bytes"
 
-	"github.com/ramdur/ramdur/internal/kv"
-	"github.com/ramdur/ramdur/internal/resp"
+	"github.com/ramdur/ramdur/internal/data/kv"
+	"github.com/ramdur/ramdur/internal/redis/resp"
 )
 
 // present counts the keys that exist.

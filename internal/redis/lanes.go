@@ -5,7 +5,7 @@ import (
 	"slices"
 
 	"github.com/ramdur/ramdur/internal/crowd"
-	"github.com/ramdur/ramdur/internal/kv"
+	"github.com/ramdur/ramdur/internal/data/kv"
 )
 
 // laneBytes is the size past which a lane's transaction takes no further run.

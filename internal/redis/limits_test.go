@@ -10,10 +10,10 @@ import (
 	"testing"
 	"time"
 
-	"github.com/ramdur/ramdur/internal/kv"
-	"github.com/ramdur/ramdur/internal/resp/resptest"
-	"github.com/ramdur/ramdur/internal/testcluster"
-	"github.com/ramdur/ramdur/internal/units"
+	"github.com/ramdur/ramdur/internal/data/kv"
+	"github.com/ramdur/ramdur/internal/data/units"
+	"github.com/ramdur/ramdur/internal/rig/resptest"
+	"github.com/ramdur/ramdur/internal/rig/testcluster"
 )
 
 func (r *rig) wantIdle(node string) {

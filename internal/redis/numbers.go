@@ -7,7 +7,7 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/ramdur/ramdur/internal/resp"
+	"github.com/ramdur/ramdur/internal/redis/resp"
 )
 
 // increment adds its argument, or 1, with the given sign.

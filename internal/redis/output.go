@@ -6,7 +6,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/ramdur/ramdur/internal/units"
+	"github.com/ramdur/ramdur/internal/data/units"
 )
 
 // outputBytes bounds one reply, and the replies that a client has not read. Many clients

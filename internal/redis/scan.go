@@ -7,9 +7,9 @@ import (
 	"slices"
 	"strconv"
 
-	"github.com/ramdur/ramdur/internal/kv"
-	"github.com/ramdur/ramdur/internal/resp"
-	"github.com/ramdur/ramdur/internal/wire"
+	"github.com/ramdur/ramdur/internal/data/kv"
+	"github.com/ramdur/ramdur/internal/net/wire"
+	"github.com/ramdur/ramdur/internal/redis/resp"
 )
 
 func parseGlob(pattern []byte) (glob, error) {

@@ -15,9 +15,9 @@ import (
 	"sync"
 	"time"
 
-	"github.com/ramdur/ramdur/internal/security"
-	"github.com/ramdur/ramdur/internal/service"
-	"github.com/ramdur/ramdur/internal/transport"
+	"github.com/ramdur/ramdur/internal/net/security"
+	"github.com/ramdur/ramdur/internal/net/transport"
+	"github.com/ramdur/ramdur/internal/server/service"
 )
 
 const (

@@ -6,8 +6,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/ramdur/ramdur/internal/resp"
-	"github.com/ramdur/ramdur/internal/security"
+	"github.com/ramdur/ramdur/internal/net/security"
+	"github.com/ramdur/ramdur/internal/redis/resp"
 )
 
 const (

@@ -3,8 +3,8 @@ package redis
 import (
 	"slices"
 
-	"github.com/ramdur/ramdur/internal/kv"
-	"github.com/ramdur/ramdur/internal/resp"
+	"github.com/ramdur/ramdur/internal/data/kv"
+	"github.com/ramdur/ramdur/internal/redis/resp"
 )
 
 func get(c *call) error { return c.value(c.get(c.args[0]).Value) }

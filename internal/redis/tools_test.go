@@ -8,8 +8,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/ramdur/ramdur/internal/resp/resptest"
-	"github.com/ramdur/ramdur/internal/testcluster"
+	"github.com/ramdur/ramdur/internal/rig/resptest"
+	"github.com/ramdur/ramdur/internal/rig/testcluster"
 )
 
 func TestWhatClientsOpenWith(t *testing.T) {

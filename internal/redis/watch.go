@@ -7,8 +7,8 @@ import (
 	"sync"
 	"time"
 
-	"github.com/ramdur/ramdur/internal/kv"
-	"github.com/ramdur/ramdur/internal/service"
+	"github.com/ramdur/ramdur/internal/data/kv"
+	"github.com/ramdur/ramdur/internal/server/service"
 )
 
 // renewPeriod is how often watches are brought up to date, so that they can last longer

@@ -18,7 +18,7 @@ import (
 	"github.com/ramdur/ramdur/bench/internal/compare"
 	"github.com/ramdur/ramdur/bench/internal/paper"
 	"github.com/ramdur/ramdur/bench/internal/systems"
-	"github.com/ramdur/ramdur/internal/memory"
+	"github.com/ramdur/ramdur/internal/sys/memory"
 )
 
 func main() {

@@ -13,8 +13,8 @@ import (
 	"time"
 
 	"github.com/ramdur/ramdur/bench/internal/systems"
-	"github.com/ramdur/ramdur/internal/kv"
-	"github.com/ramdur/ramdur/internal/workload"
+	"github.com/ramdur/ramdur/internal/data/kv"
+	"github.com/ramdur/ramdur/internal/rig/workload"
 )
 
 // Config describes a comparison.

@@ -7,8 +7,8 @@ import (
 	"time"
 
 	"github.com/ramdur/ramdur/bench/internal/systems"
-	"github.com/ramdur/ramdur/internal/cluster"
-	"github.com/ramdur/ramdur/internal/workload"
+	"github.com/ramdur/ramdur/internal/data/cluster"
+	"github.com/ramdur/ramdur/internal/rig/workload"
 )
 
 const largeValue, smallValue = 1024, 16

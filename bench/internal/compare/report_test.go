@@ -11,7 +11,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/ramdur/ramdur/internal/workload"
+	"github.com/ramdur/ramdur/internal/rig/workload"
 )
 
 func TestRatiosAreOfMedians(t *testing.T) {

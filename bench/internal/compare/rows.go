@@ -7,7 +7,7 @@ import (
 	"sort"
 
 	"github.com/ramdur/ramdur/bench/internal/systems"
-	"github.com/ramdur/ramdur/internal/workload"
+	"github.com/ramdur/ramdur/internal/rig/workload"
 )
 
 // The systems, each with one of its clients.

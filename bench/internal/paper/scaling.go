@@ -13,8 +13,8 @@ import (
 	"github.com/ramdur/ramdur/bench/internal/plot"
 	"github.com/ramdur/ramdur/bench/internal/systems"
 	"github.com/ramdur/ramdur/client"
-	"github.com/ramdur/ramdur/internal/cluster"
-	"github.com/ramdur/ramdur/internal/workload"
+	"github.com/ramdur/ramdur/internal/data/cluster"
+	"github.com/ramdur/ramdur/internal/rig/workload"
 )
 
 // scalingKeys are few, or the smaller portions of six vnodes would gain from the CPU's caches.

@@ -6,9 +6,9 @@ import (
 	"sync"
 	"time"
 
-	"github.com/ramdur/ramdur/internal/kv"
-	"github.com/ramdur/ramdur/internal/transport"
-	"github.com/ramdur/ramdur/internal/wire"
+	"github.com/ramdur/ramdur/internal/data/kv"
+	"github.com/ramdur/ramdur/internal/net/transport"
+	"github.com/ramdur/ramdur/internal/net/wire"
 )
 
 const bareTimeout = 10 * time.Second

@@ -5,9 +5,9 @@ import (
 	"errors"
 
 	"github.com/ramdur/ramdur/client"
-	"github.com/ramdur/ramdur/internal/cluster"
-	"github.com/ramdur/ramdur/internal/proc"
-	"github.com/ramdur/ramdur/internal/workload"
+	"github.com/ramdur/ramdur/internal/data/cluster"
+	"github.com/ramdur/ramdur/internal/rig/proc"
+	"github.com/ramdur/ramdur/internal/rig/workload"
 )
 
 // RAMDUR is a running cluster.

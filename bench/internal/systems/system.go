@@ -15,9 +15,9 @@ import (
 
 	"github.com/prometheus/procfs"
 
-	"github.com/ramdur/ramdur/internal/local"
-	"github.com/ramdur/ramdur/internal/proc"
-	"github.com/ramdur/ramdur/internal/workload"
+	"github.com/ramdur/ramdur/internal/rig/local"
+	"github.com/ramdur/ramdur/internal/rig/proc"
+	"github.com/ramdur/ramdur/internal/rig/workload"
 )
 
 // MaxValueBytes is the largest value that every system is set up for.

@@ -10,8 +10,8 @@ import (
 	"time"
 
 	"github.com/ramdur/ramdur/client"
-	"github.com/ramdur/ramdur/internal/proc"
-	"github.com/ramdur/ramdur/internal/units"
+	"github.com/ramdur/ramdur/internal/data/units"
+	"github.com/ramdur/ramdur/internal/rig/proc"
 	"github.com/ramdur/ramdur/jepsen/internal/workload"
 )
 

@@ -5,7 +5,7 @@ import (
 	"time"
 
 	"github.com/ramdur/ramdur/internal/admin"
-	"github.com/ramdur/ramdur/internal/wire"
+	"github.com/ramdur/ramdur/internal/net/wire"
 	"github.com/ramdur/ramdur/jepsen/internal/nemesis"
 	"github.com/ramdur/ramdur/jepsen/internal/testbed"
 	"github.com/ramdur/ramdur/jepsen/internal/verdict"

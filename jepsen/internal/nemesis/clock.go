@@ -4,7 +4,7 @@ import (
 	"errors"
 	"time"
 
-	"github.com/ramdur/ramdur/internal/cluster"
+	"github.com/ramdur/ramdur/internal/data/cluster"
 	"github.com/ramdur/ramdur/jepsen/internal/workload"
 )
 

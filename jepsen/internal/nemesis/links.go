@@ -4,7 +4,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/ramdur/ramdur/internal/cluster"
+	"github.com/ramdur/ramdur/internal/data/cluster"
 	"github.com/ramdur/ramdur/jepsen/internal/network"
 )
 

@@ -8,8 +8,8 @@ import (
 	"time"
 
 	"github.com/ramdur/ramdur/internal/admin"
-	"github.com/ramdur/ramdur/internal/cluster"
-	"github.com/ramdur/ramdur/internal/wire"
+	"github.com/ramdur/ramdur/internal/data/cluster"
+	"github.com/ramdur/ramdur/internal/net/wire"
 	"github.com/ramdur/ramdur/jepsen/internal/workload"
 )
 

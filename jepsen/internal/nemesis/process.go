@@ -7,7 +7,7 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/ramdur/ramdur/internal/cluster"
+	"github.com/ramdur/ramdur/internal/data/cluster"
 	"github.com/ramdur/ramdur/jepsen/internal/network"
 	"github.com/ramdur/ramdur/jepsen/internal/workload"
 )

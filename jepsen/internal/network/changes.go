@@ -5,7 +5,7 @@ import (
 	"io"
 	"sync/atomic"
 
-	"github.com/ramdur/ramdur/internal/wire"
+	"github.com/ramdur/ramdur/internal/net/wire"
 )
 
 // changeStream reads both sides of a connection after its greeting. If that turns out

@@ -18,7 +18,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/ramdur/ramdur/internal/proc"
+	"github.com/ramdur/ramdur/internal/rig/proc"
 )
 
 // A node's proxy listens at proxyPort in the node's namespace, and only that port

@@ -8,7 +8,7 @@ import (
 	"net"
 	"os/exec"
 
-	"github.com/ramdur/ramdur/internal/proc"
+	"github.com/ramdur/ramdur/internal/rig/proc"
 )
 
 var errNotLinux = errors.New("network namespaces need Linux; leave out --netns")

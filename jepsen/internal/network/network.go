@@ -17,7 +17,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/ramdur/ramdur/internal/proc"
+	"github.com/ramdur/ramdur/internal/rig/proc"
 )
 
 // Clients stands for every caller that does not name itself as a node.

@@ -13,14 +13,14 @@ import (
 	"strings"
 	"time"
 
-	"github.com/ramdur/ramdur/internal/proc"
+	"github.com/ramdur/ramdur/internal/rig/proc"
 )
 
 // The cores that Build makes take their wall clock from clockSource, in place of
 // defaultClock. Only the build sees that change, so shipped servers have no way
 // to be given a false time.
 const (
-	corePackage   = "github.com/ramdur/ramdur/internal/core"
+	corePackage   = "github.com/ramdur/ramdur/internal/server/core"
 	defaultClock  = "cfg.Clock = time.Now\n"
 	movableClock  = "cfg.Clock = newMovableClock()\n"
 	clockVariable = "JEPSEN_CLOCK_FILE"

@@ -18,10 +18,10 @@ import (
 	"time"
 
 	"github.com/ramdur/ramdur/internal/admin"
-	"github.com/ramdur/ramdur/internal/cluster"
-	"github.com/ramdur/ramdur/internal/proc"
-	"github.com/ramdur/ramdur/internal/transport"
-	"github.com/ramdur/ramdur/internal/wire"
+	"github.com/ramdur/ramdur/internal/data/cluster"
+	"github.com/ramdur/ramdur/internal/net/transport"
+	"github.com/ramdur/ramdur/internal/net/wire"
+	"github.com/ramdur/ramdur/internal/rig/proc"
 	"github.com/ramdur/ramdur/jepsen/internal/network"
 	"github.com/ramdur/ramdur/jepsen/internal/verdict"
 )

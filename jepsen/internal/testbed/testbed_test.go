@@ -25,7 +25,7 @@ func must(t *testing.T, err error) {
 // brokenCore returns an overlay in which a core fails to stop. It replaces the
 // file that the movable clock also changes.
 func brokenCore(t *testing.T) string {
-	const original = "../../../internal/core/core.go"
+	const original = "../../../internal/server/core/core.go"
 	text, err := os.ReadFile(original)
 	must(t, err)
 	broken := strings.Replace(string(text), "return c.stop(true)", `return errors.Join(c.stop(true), errors.New("broken on purpose"))`, 1)

@@ -10,10 +10,10 @@ import (
 	"strings"
 	"time"
 
-	"github.com/ramdur/ramdur/internal/cluster"
-	"github.com/ramdur/ramdur/internal/proc"
-	"github.com/ramdur/ramdur/internal/units"
-	"github.com/ramdur/ramdur/internal/wire"
+	"github.com/ramdur/ramdur/internal/data/cluster"
+	"github.com/ramdur/ramdur/internal/data/units"
+	"github.com/ramdur/ramdur/internal/net/wire"
+	"github.com/ramdur/ramdur/internal/rig/proc"
 )
 
 const watchPeriod = 250 * time.Millisecond

@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"github.com/ramdur/ramdur/client"
-	"github.com/ramdur/ramdur/internal/units"
+	"github.com/ramdur/ramdur/internal/data/units"
 	"github.com/ramdur/ramdur/jepsen/internal/verdict"
 )
 

@@ -11,7 +11,7 @@ import (
 	"time"
 
 	"github.com/ramdur/ramdur/client"
-	"github.com/ramdur/ramdur/internal/resp/resptest"
+	"github.com/ramdur/ramdur/internal/rig/resptest"
 	"github.com/ramdur/ramdur/jepsen/internal/history"
 )
 

@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"github.com/ramdur/ramdur/client"
-	"github.com/ramdur/ramdur/internal/resp/resptest"
+	"github.com/ramdur/ramdur/internal/rig/resptest"
 	"github.com/ramdur/ramdur/jepsen/internal/history"
 	"github.com/ramdur/ramdur/jepsen/internal/listappend"
 	"github.com/ramdur/ramdur/jepsen/internal/verdict"

@@ -1,0 +1,142 @@
+package wire
+
+import (
+	"bytes"
+	"encoding/hex"
+	"testing"
+	"time"
+
+	"github.com/ramdur/ramdur/internal/data/cluster"
+	"github.com/ramdur/ramdur/internal/data/codec"
+	"github.com/ramdur/ramdur/internal/data/codec/codectest"
+	"github.com/ramdur/ramdur/internal/data/kv"
+)
+
+var (
+	node       = Node{Role: cluster.RoleVnode, Name: "v", Addr: "h:1"}
+	keys       = kv.Range{Start: []byte("a"), End: []byte("b")}
+	when       = When{Mode: Fresh, Version: 2, MaxStale: 3}
+	nodeStatus = NodeStatus{
+		Node: node, State: StateReady, Leader: "c", Version: 1, Index: 2, Partitions: 3, Whole: 4, Overflow: 5,
+		OwnedKeys: 6, CachedKeys: 7, MemoryBytes: 8, MaxMemoryBytes: 9, DiskBytes: 10, LogBytes: 11,
+		Reads: 12, Hits: 13, RemoteReads: 14, CoreReads: 15, Commits: 16, Aborts: 17,
+	}
+)
+
+var samples = []codectest.Sample{
+	{Value: &Empty{}, Hex: "90"},
+	{Value: new(Number(300)), Hex: "91cd012c"},
+	{Value: new(Blob("b")), Hex: "91c40162"},
+	{Value: &Error{Code: CodeTooOld, Message: "old"}, Hex: "9203a36f6c64"},
+	{Value: &ChangesRequest{After: 1, Prefixes: []string{"p"}}, Hex: "920191a170"},
+	{Value: &Changes{After: 1, Through: 3, History: 4, Written: []Change{{2, []byte("k")}}}, Hex: "94010304919202c4016b"},
+	{
+		Value: &SharedResult{Call: "c", Result: kv.Result{
+			Value: []byte("v"), Interval: kv.Interval{From: 1, Until: 2},
+			Reads: kv.ReadSet{Hashes: []uint64{3}, Ranges: []kv.Range{{Start: []byte("a"), End: []byte("b")}}},
+		}},
+		Hex: "96c40163c40176010291039192c40161c40162",
+	},
+	{Value: &node, Hex: "9302a176a3683a31"},
+	{Value: &Hello{Cluster: cluster.ID{1, 15: 2}, Node: node}, Hex: "93c410010000000000000000000000000000029302a176a3683a31a0"},
+	{Value: &ReadRequest{When: when, Keys: [][]byte{[]byte("a"), {0}}}, Hex: "9401020392c40161c40100"},
+	{
+		Value: &ReadReply{Snapshot: 5, Items: []kv.Item{
+			{Presence: kv.Present, Value: []byte{}, From: 1, Until: 6, Newest: true, Deadline: 7},
+			{Presence: kv.Absent, From: 2, Until: 5},
+		}},
+		Hex: "9205929601c4000106c3079602c4000205c200",
+	},
+	{Value: &ScanRequest{When: when, Scan: kv.Scan{Range: keys, Reverse: true, Limit: 4}}, Hex: "9701020392c40161c40162c3c204"},
+	{
+		Value: &ScanReply{Snapshot: 5, Page: kv.Page{Rows: []kv.Row{{Key: []byte("a"), Value: []byte("1"), Version: 2, Deadline: 3}}, Reached: []byte("b")}},
+		Hex:   "93059194c40161c401310203c40162",
+	},
+	{Value: &WatchRequest{Range: keys, After: 3}, Hex: "9292c40161c4016203"},
+	{
+		Value: &WatchBatch{Through: 9, Commits: []Commit{{Version: 8, Writes: []kv.Write{{Key: []byte("a"), Value: []byte("1"), Deadline: 3}}}}},
+		Hex:   "92099192089195c40161c40131c20003",
+	},
+	{Value: &LogBatch{Leader: 1, Term: 4, First: 5, Entries: []LogEntry{{Term: 3, Kind: 2, Data: []byte("d")}}}, Hex: "9401040591930302c40164"},
+	{Value: &LoadRequest{Snapshot: 1, Partitions: []int{2, 4095}}, Hex: "92019202cd0fff"},
+	{Value: &MemberRequest{Action: MemberJoin, Name: "c", Addr: "h:1", Disk: 5, ID: 6}, Hex: "9504a163a3683a310506"},
+	{
+		Value: &Roster{Members: cluster.Membership{Epoch: 3, LastID: 2, Cores: []cluster.Core{{ID: 1, Name: "c"}}}, Leader: 1},
+		Hex:   "92930302919501a163a0c20001",
+	},
+	{Value: &BackupRequest{Stale: true, Range: keys}, Hex: "92c392c40161c40162"},
+	{Value: &DigestRequest{Check: 1, Node: "v"}, Hex: "9201a176"},
+	{
+		Value: &Digest{Done: true, Version: 1, Window: 2, Config: 3, Partitions: []PartitionDigest{{4, 5, 6}}, Cached: 7, CachedWrong: 8},
+		Hex:   "97c301020391930405060708",
+	},
+	{Value: &Topology{Version: 1, Nodes: []Node{node}}, Hex: "9201919302a176a3683a31"},
+	{Value: &nodeStatus, Hex: "dc00149302a176a3683a31a57265616479a1630102030405060708090a0b0c0d0e0f1011"},
+	{
+		Value: &Status{
+			Cluster: cluster.ID{1, 15: 2}, Leader: "c", Version: 3, Nodes: []NodeStatus{nodeStatus},
+			Settings: cluster.Settings{History: time.Second, WindowBytes: 4096, Partitions: 4},
+		},
+		Hex: "95c41001000000000000000000000000000002a1630394ce3b9aca00cd1000049091dc00149302a176a3683a31a57265616479a1630102030405060708090a0b0c0d0e0f1011",
+	},
+}
+
+func TestFormats(t *testing.T) { codectest.Check(t, samples) }
+
+func FuzzDecode(f *testing.F) { codectest.Fuzz(f, samples) }
+
+func TestFrameFormat(t *testing.T) {
+	w := codec.NewWriter([]byte{0xee})
+	AppendFrame(w, OpCommit, 0x01020304, Number(5))
+	if got, want := hex.EncodeToString(w.Buf), "ee"+"00000002"+"01"+"11"+"01020304"+"9105"; got != want {
+		t.Errorf("the frame is %s, want %s", got, want)
+	}
+	if got, want := ParseHeader(w.Buf[1:]), (Header{Length: 2, Format: 1, Op: OpCommit, ID: 0x01020304}); got != want {
+		t.Errorf("the header is %+v, want %+v", got, want)
+	}
+}
+
+func checkRun[T ~uint8](t *testing.T, first T, run ...T) {
+	t.Helper()
+	for i, got := range run {
+		if want := first + T(i); got != want {
+			t.Errorf("%T %d has become %d", got, want, got)
+		}
+	}
+}
+
+func TestNumbersOnTheWireAreFixed(t *testing.T) {
+	checkRun(t, 1, OpHello, OpReply, OpError, OpChunk)
+	checkRun(t, 16, OpRead, OpCommit, OpTopology, OpStatus, OpVerify, OpDigest, OpMember, OpBackup, OpNodeStatus, OpPing, OpScan, OpWatch,
+		OpExport, OpChanges, OpGetResult, OpPutResult)
+	checkRun(t, 64, OpFetch, OpPropose, OpReadIndex, OpRaft, OpFollow, OpState, OpLoad, OpTransfer, OpGossipPacket, OpGossipStream, OpClock)
+	checkRun(t, 1, CodeInvalid, CodeTooLarge, CodeTooOld, CodeUnavailable, CodeOverloaded, CodeUnknown, CodeWrongCluster, CodeFormat, CodeRefused, CodeDenied)
+	checkRun(t, 0, MemberList, MemberAdd, MemberRemove, MemberLead, MemberJoin)
+	checkRun(t, 0, AtSnapshot, Fresh)
+}
+
+// These are used after their frame's buffer has been given to the next one.
+func TestDecodedCopiesOutliveTheirInput(t *testing.T) {
+	for _, s := range samples {
+		var into codectest.Message
+		switch s.Value.(type) {
+		case *ReadReply:
+			s.Value, into = &ReadReply{Items: []kv.Item{{Presence: kv.Present, Value: []byte("v")}}}, new(ReadReply)
+		case *ScanRequest:
+			into = new(ScanRequest)
+		case *ScanReply:
+			into = new(ScanReply)
+		case *WatchRequest:
+			into = new(WatchRequest)
+		case *WatchBatch:
+			into = new(WatchBatch)
+		default:
+			continue
+		}
+		input := codec.Marshal(s.Value)
+		err := codec.Unmarshal(input, into)
+		if clear(input); err != nil || !bytes.Equal(codec.Marshal(into), codec.Marshal(s.Value)) {
+			t.Errorf("%T became %+v, %v", into, into, err)
+		}
+	}
+}

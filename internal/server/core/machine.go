@@ -1,0 +1,97 @@
+package core
+
+import (
+	"context"
+	"errors"
+
+	"github.com/ramdur/ramdur/broadcast"
+	"github.com/ramdur/ramdur/checkpoint"
+	"github.com/ramdur/ramdur/internal/data/cluster"
+	"github.com/ramdur/ramdur/internal/data/kv"
+	"github.com/ramdur/ramdur/internal/net/wire"
+	"github.com/ramdur/ramdur/internal/server/replica"
+	"github.com/ramdur/ramdur/internal/sys/disk"
+	"github.com/ramdur/ramdur/partition"
+)
+
+// machine joins the replica to the database: it is the broadcast.Machine in
+// front of the replica, and the replica.Store behind it.
+type machine struct {
+	ctx     context.Context
+	db      *checkpoint.DB
+	replica *replica.Replica
+}
+
+func (m *machine) Apply(entries []cluster.Entry) error         { return m.replica.Apply(entries) }
+func (m *machine) Checkpoint() (uint64, error)                 { return m.db.Checkpoint() }
+func (m *machine) Expect([]*kv.Txn)                            {}
+func (m *machine) Write(version kv.Version, writes []kv.Write) { m.db.Write(version, writes) }
+func (m *machine) Commit(p *cluster.Progress) error            { return m.db.Commit(p) }
+
+// withView calls use with the database as it is now.
+func (m *machine) withView(use func(*checkpoint.View) error) error {
+	view, err := m.db.View()
+	if err != nil {
+		return err
+	}
+	return errors.Join(use(view), view.Close())
+}
+
+// reload brings the replica to the database's state, and returns that.
+func (m *machine) reload() (state *cluster.State, err error) {
+	err = m.withView(func(view *checkpoint.View) error {
+		if state = new(view.State); state.Position.Index == 0 {
+			return nil
+		}
+		if err := m.replica.Restore(state, view.Window, func(int) {}); err != nil {
+			return disk.Corruptf("%v", err)
+		}
+		return nil
+	})
+	return state, err
+}
+
+func (m *machine) Export(start func(*cluster.State) error, send func([]byte) error) error {
+	return m.withView(func(view *checkpoint.View) error {
+		if err := start(&view.State); err != nil {
+			return err
+		}
+		return view.Export(m.ctx, send)
+	})
+}
+
+func (m *machine) Import() (broadcast.Import, error) {
+	im, err := m.db.Import()
+	return reloadingImport{im, m}, err
+}
+
+type reloadingImport struct {
+	*checkpoint.Import
+	machine *machine
+}
+
+func (im reloadingImport) Install() error {
+	if err := im.Import.Install(); err != nil {
+		return err
+	}
+	_, err := im.machine.reload()
+	return err
+}
+
+func (m *machine) Digest() func(context.Context, *wire.Digest) error {
+	view, err := m.db.View()
+	return func(ctx context.Context, digest *wire.Digest) error {
+		if err != nil {
+			return err
+		}
+		scheme := partition.NewScheme(&view.State.Config.Settings)
+		digest.Partitions = make([]wire.PartitionDigest, scheme.Count())
+		for p := range digest.Partitions {
+			digest.Partitions[p].Partition = p
+		}
+		return errors.Join(view.Rows(ctx, digest.Version, kv.Range{}, nil, func(row *kv.Row) error {
+			digest.Partitions[scheme.Of(row.Key)].Add(row)
+			return nil
+		}), view.Close())
+	}
+}

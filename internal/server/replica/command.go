@@ -1,0 +1,81 @@
+package replica
+
+import (
+	"github.com/ramdur/ramdur/internal/data/cluster"
+	"github.com/ramdur/ramdur/internal/data/codec"
+	"github.com/ramdur/ramdur/internal/data/kv"
+)
+
+// kind is the first field of a payload in the log: [kind, body].
+type kind uint8
+
+const (
+	kindTxn       kind = 0 // kv.Txn
+	kindOwnership kind = 1 // cluster.Ownership
+	kindCheck     kind = 2 // the check's number
+)
+
+func begin(k kind) *codec.Writer {
+	w := codec.NewWriter(nil)
+	w.Array(2)
+	w.Uint(uint64(k))
+	return w
+}
+
+var txnPrefix = begin(kindTxn).Buf
+
+// TxnPayload returns the payload for a transaction that is already encoded.
+func TxnPayload(txn []byte) []byte {
+	return append(append(make([]byte, 0, len(txnPrefix)+len(txn)), txnPrefix...), txn...)
+}
+
+// OwnershipPayload returns the payload that changes the partition map, provided
+// that next has the epoch after the one then in force.
+func OwnershipPayload(next *cluster.Ownership) []byte {
+	w := begin(kindOwnership)
+	next.Encode(w)
+	return w.Buf
+}
+
+// CheckPayload returns the payload at which every node takes a digest.
+func CheckPayload(check uint64) []byte {
+	w := begin(kindCheck)
+	w.Uint(check)
+	return w.Buf
+}
+
+// command is a decoded payload. Its slices are reused, and point into the payload.
+type command struct {
+	kind      kind
+	txn       kv.Txn
+	ownership cluster.Ownership
+	check     uint64
+}
+
+func (c *command) Decode(r *codec.Reader) {
+	extra := r.Struct(2)
+	switch c.kind = kind(r.Int(255)); c.kind {
+	case kindTxn:
+		c.txn.Decode(r)
+	case kindOwnership:
+		c.ownership.Decode(r)
+	case kindCheck:
+		c.check = r.Uint()
+	default:
+		r.Failf("a command of kind %d, which this release does not know", c.kind)
+	}
+	r.Skip(extra)
+}
+
+// NewPayloadCheck returns a function, for one goroutine, that refuses the
+// payloads which Apply could not read.
+func NewPayloadCheck() func(payload []byte) error {
+	var c command
+	r := codec.NewReader(nil)
+	return func(payload []byte) error {
+		r.Reset(payload)
+		defer r.Reset(nil)
+		defer c.txn.Release()
+		return r.Whole(&c)
+	}
+}
