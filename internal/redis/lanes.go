@@ -4,7 +4,6 @@ import (
 	"errors"
 	"slices"
 
-	"github.com/ramdur/ramdur/internal/crowd"
 	"github.com/ramdur/ramdur/internal/data/kv"
 )
 
@@ -20,7 +19,7 @@ var errLeftLane = errors.New("the runs are too large or too contended to go toge
 // is set many times is written once.
 type lane struct {
 	waiting []*request
-	crowd   *crowd.Crowd
+	crowd   *crowd
 }
 
 // share has r executed in its lane. The blind one is that of the empty key.
@@ -32,12 +31,12 @@ func (e *executor) share(r *request) error {
 	l := e.lanes[string(r.key)]
 	if l == nil {
 		key := string(r.key)
-		l = &lane{crowd: crowd.New()}
+		l = &lane{crowd: newCrowd()}
 		e.lanes[key] = l
 		go e.drive(key, l)
 	}
 	l.waiting = append(l.waiting, r)
-	l.crowd.Arrive()
+	l.crowd.arrive()
 	e.mu.Unlock()
 	return <-r.done
 }
@@ -49,7 +48,7 @@ func (e *executor) drive(key string, l *lane) {
 		if len(runs) > 1 && (errors.Is(err, kv.ErrTooLarge) || errors.Is(err, errContended)) {
 			err = errLeftLane
 		}
-		l.crowd.End(func() {
+		l.crowd.end(func() {
 			for _, r := range runs {
 				r.done <- err
 			}
@@ -61,7 +60,7 @@ func (e *executor) drive(key string, l *lane) {
 func (e *executor) next(key string, l *lane) (runs []*request) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	l.crowd.Begin()
+	l.crowd.begin()
 	n := 0
 	for size := 0; n < len(l.waiting) && size < laneBytes; n++ {
 		size += l.waiting[n].bytes

@@ -10,7 +10,6 @@ import (
 
 	"github.com/ramdur/ramdur/internal/data/cluster"
 	"github.com/ramdur/ramdur/internal/data/codec"
-	"github.com/ramdur/ramdur/internal/metrics"
 	"github.com/ramdur/ramdur/internal/net/transport"
 	"github.com/ramdur/ramdur/internal/net/wire"
 	"github.com/ramdur/ramdur/internal/server/replica"
@@ -202,7 +201,7 @@ func (s *Service) serveMember(req *transport.Request) error {
 }
 
 // Metrics returns the measurements that the node has taken.
-func (s *Service) Metrics() *metrics.Node { return s.metrics }
+func (s *Service) Metrics() *Metrics { return s.metrics }
 
 // Conflicts returns the keys that have lately aborted the most transactions, anywhere
 // in the cluster.

@@ -15,7 +15,6 @@ import (
 	"github.com/ramdur/ramdur/internal/data/codec"
 	"github.com/ramdur/ramdur/internal/data/kv"
 	"github.com/ramdur/ramdur/internal/data/units"
-	"github.com/ramdur/ramdur/internal/metrics"
 	"github.com/ramdur/ramdur/internal/net/transport"
 	"github.com/ramdur/ramdur/internal/net/wire"
 	"github.com/ramdur/ramdur/internal/server/replica"
@@ -78,7 +77,7 @@ type Service struct {
 	pages     chan struct{}
 	draining  atomic.Bool
 	closing   sync.RWMutex // see whileOpen
-	metrics   *metrics.Node
+	metrics   *Metrics
 	term      atomic.Uint64 // the last in which a leader was known
 	wg        sync.WaitGroup
 }
@@ -89,7 +88,7 @@ func New(cfg Config) *Service {
 	server := cfg.Server
 	s := &Service{
 		cfg: cfg, name: server.Self().Name, ctx: server.Context(), peers: transport.NewPool(server.Self()),
-		tasks: transport.Budget{Limit: cfg.BufferBytes}, freshness: newFreshness(), metrics: metrics.New(),
+		tasks: transport.Budget{Limit: cfg.BufferBytes}, freshness: newFreshness(), metrics: newMetrics(),
 		results: newResults(cfg.Replica, 2*cfg.BufferBytes), pages: newPages(cfg.BufferBytes),
 	}
 	s.commits = newCommitter(s)

@@ -1,13 +1,12 @@
-// Package metrics holds the measurements that a node takes as it works. What can
-// be read off its state at any time is in wire.NodeStatus instead.
-package metrics
+package service
 
 import (
 	"github.com/prometheus/client_golang/prometheus"
 )
 
-// Node is one node's measurements. It is a prometheus.Collector.
-type Node struct {
+// Metrics are the measurements that a node takes as it works, as a prometheus.Collector.
+// What can be read off its state at any time is in wire.NodeStatus instead.
+type Metrics struct {
 	// CommitSeconds is from a commit's arrival to its verdict, and SlowReadSeconds
 	// the time of a read or scan that memory could not answer at once.
 	CommitSeconds, SlowReadSeconds, FsyncSeconds prometheus.Histogram
@@ -18,8 +17,7 @@ type Node struct {
 	aborts *prometheus.CounterVec
 }
 
-// New returns measurements that start from zero.
-func New() *Node {
+func newMetrics() *Metrics {
 	seconds := func(name, help string) prometheus.Histogram {
 		return prometheus.NewHistogram(prometheus.HistogramOpts{Namespace: "ramdur", Name: name, Help: help, Buckets: prometheus.ExponentialBuckets(50e-6, 2, 17)})
 	}
@@ -27,7 +25,7 @@ func New() *Node {
 		return prometheus.CounterOpts{Namespace: "ramdur", Name: name, Help: help}
 	}
 	aborts := prometheus.NewCounterVec(counted("aborts_total", "Transactions sent through this node that certification aborted."), []string{"cause"})
-	return &Node{
+	return &Metrics{
 		CommitSeconds:   seconds("commit_duration_seconds", "Time from a commit's arrival at this node to its verdict."),
 		SlowReadSeconds: seconds("slow_read_duration_seconds", "Time of the reads and scans that waited for a proof, another node or a disk."),
 		FsyncSeconds:    seconds("log_sync_duration_seconds", "Time to write and sync a batch of the log, on a core."),
@@ -41,11 +39,11 @@ func New() *Node {
 }
 
 // Describe implements prometheus.Collector.
-func (n *Node) Describe(out chan<- *prometheus.Desc) { prometheus.DescribeByCollect(n, out) }
+func (m *Metrics) Describe(out chan<- *prometheus.Desc) { prometheus.DescribeByCollect(m, out) }
 
 // Collect implements prometheus.Collector.
-func (n *Node) Collect(out chan<- prometheus.Metric) {
-	for _, c := range []prometheus.Collector{n.CommitSeconds, n.SlowReadSeconds, n.FsyncSeconds, n.aborts, n.Unknown, n.Overloads, n.LeaderChanges} {
+func (m *Metrics) Collect(out chan<- prometheus.Metric) {
+	for _, c := range []prometheus.Collector{m.CommitSeconds, m.SlowReadSeconds, m.FsyncSeconds, m.aborts, m.Unknown, m.Overloads, m.LeaderChanges} {
 		c.Collect(out)
 	}
 }

@@ -1,4 +1,4 @@
-package crowd
+package redis
 
 import (
 	"testing"
@@ -12,23 +12,23 @@ func TestHowLongARoundWaits(t *testing.T) {
 		callers, returning int
 		round, want        time.Duration
 	}{
-		"a few callers":      {leastSize - 1, leastSize - 1, time.Millisecond, 0},
+		"a few callers":      {leastCrowd - 1, leastCrowd - 1, time.Millisecond, 0},
 		"all come back":      {10, 10, time.Millisecond, away},
 		"one stays away":     {10, 9, time.Millisecond, time.Millisecond},
-		"after a slow round": {10, 9, time.Second, maxWait},
+		"after a slow round": {10, 9, time.Second, maxCrowdWait},
 	} {
 		synctest.Test(t, func(t *testing.T) {
-			c := New()
+			c := newCrowd()
 			arrive := func(n int) {
 				for range n {
-					c.Arrive()
+					c.arrive()
 				}
 			}
 			arrive(tc.callers)
-			c.Begin()
+			c.begin()
 			time.Sleep(tc.round)
 			ended := time.Now()
-			c.End(func() { time.AfterFunc(away, func() { arrive(tc.returning) }) })
+			c.end(func() { time.AfterFunc(away, func() { arrive(tc.returning) }) })
 			if got := time.Since(ended); got != tc.want {
 				t.Errorf("%s: it waited %v, not %v", name, got, tc.want)
 			}
