@@ -16,13 +16,6 @@ import (
 	"github.com/ramdur/ramdur/internal/data/kv"
 )
 
-// The window is dropped a segment at a time. More segments make its bounds
-// finer; fewer make a check against an old snapshot cheaper.
-const (
-	segmentsByBytes = 16
-	segmentsByAge   = 8
-)
-
 // Certifier holds the window of recent commits. It is not safe for concurrent use.
 type Certifier struct {
 	maxAge   time.Duration
@@ -123,18 +116,6 @@ func (c *Certifier) HoldsUntil(reads *kv.ReadSet, known kv.Version) kv.Version {
 	return c.version
 }
 
-// KeyOf returns the key with the given hash, if the window has a write to it.
-func (c *Certifier) KeyOf(hash uint64) (key []byte, found bool) {
-	var rec record
-	for _, s := range slices.Backward(c.segments) {
-		if nth, ok := s.written[hash]; ok {
-			rec.Decode(codec.NewReader(s.records[s.offsets[nth]:]))
-			return rec.keys[slices.IndexFunc(rec.keys, func(key []byte) bool { return kv.Hash(key) == hash })], true
-		}
-	}
-	return nil, false
-}
-
 // Expire drops the oldest segments until the window is within its bounds at
 // log time now. Call it at the end of every log entry.
 func (c *Certifier) Expire(now kv.Time) {
@@ -157,25 +138,4 @@ func (c *Certifier) after(version kv.Version) []*segment {
 		i--
 	}
 	return c.segments[i:]
-}
-
-// add appends a commit. Where a segment ends depends only on the records since
-// its start, so a window reloaded from its records has the same segments.
-func (c *Certifier) add(rec *record) {
-	var open, full *segment
-	if n := len(c.segments); n > 0 {
-		open = c.segments[n-1]
-		if open.bytes >= c.maxBytes/segmentsByBytes || rec.time > open.firstTime.Add(c.maxAge/segmentsByAge) {
-			if open.seal(); open.bytes >= c.maxBytes/segmentsByBytes && open.bytes < 2*c.maxBytes/segmentsByBytes {
-				full = open
-			}
-			open = nil
-		}
-	}
-	if open == nil {
-		open = newSegment(rec, full)
-		c.segments = append(c.segments, open)
-	}
-	c.bytes += open.add(rec, c.writer)
-	c.version = rec.version
 }
