@@ -83,7 +83,12 @@ func parseRoots(text []byte) (*x509.CertPool, error) {
 }
 
 // keys is a node's certificate and the CAs that it trusts, for each use.
-type keys struct{ server, mutual, caller *tls.Config }
+type keys struct {
+	server, mutual, caller *tls.Config
+
+	// first is the certificate whose end stops other nodes from accepting this one.
+	first *x509.Certificate
+}
 
 // parseKeys takes the certificate, its key and the CAs. It refuses what the other
 // nodes would, so that a mistake shows here and not as a split cluster.
@@ -101,13 +106,15 @@ func parseKeys(files [][]byte) (*keys, error) {
 	}
 	chain := x509.NewCertPool()
 	chain.AppendCertsFromPEM(files[0])
+	var chains [][]*x509.Certificate
 	for _, usage := range []x509.ExtKeyUsage{x509.ExtKeyUsageServerAuth, x509.ExtKeyUsageClientAuth} {
-		if _, err := pair.Leaf.Verify(x509.VerifyOptions{Roots: roots, Intermediates: chain, KeyUsages: []x509.ExtKeyUsage{usage}}); err != nil {
+		if chains, err = pair.Leaf.Verify(x509.VerifyOptions{Roots: roots, Intermediates: chain, KeyUsages: []x509.ExtKeyUsage{usage}}); err != nil {
 			return nil, fmt.Errorf("the certificate must be valid for a server and for a client, under the CA: %w", err)
 		}
 	}
 	own := []tls.Certificate{pair}
 	return &keys{
+		first:  firstToEnd(chains),
 		server: &tls.Config{MinVersion: tls.VersionTLS12, Certificates: own},
 		mutual: &tls.Config{
 			MinVersion: tls.VersionTLS13, Certificates: own, ClientAuth: tls.VerifyClientCertIfGiven, ClientCAs: roots, SessionTicketsDisabled: true,
