@@ -50,7 +50,7 @@ func decodeEntry(r *codec.Reader, index uint64, e wire.LogEntry) (cluster.Entry,
 		for i := range entry.Payloads {
 			entry.Payloads[i] = r.Bytes()
 		}
-		r.Skip(extra)
+		r.Refuse(extra)
 	case pb.EntryType(e.Kind) == pb.EntryConfChange:
 		change, entry.Members = new(pb.ConfChange), new(cluster.Membership)
 		err := proto.Unmarshal(e.Data, change)

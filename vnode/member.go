@@ -58,7 +58,7 @@ func startMember(ctx context.Context, n *Node, found *discovery) (*member, error
 	m.server.HandlePerConn(wire.OpFetch, func() transport.Handler {
 		return m.service.NewReadHandler(service.Reader{Try: m.reader.tryServe, Wait: m.reader.serve})
 	})
-	m.server.Handle(wire.OpWatch, m.relayWatch)
+	m.registerRelays()
 	m.follower = broadcast.NewFollower(broadcast.FollowerConfig{
 		Self: self, Members: m.members, Apply: m.replica.Apply, PreferLeader: !n.cfg.CacheOnly, OnLeader: m.service.LeaderChanged,
 	})

@@ -25,6 +25,8 @@ type encoded []byte
 
 func (e encoded) Encode(w *codec.Writer) { w.Raw(e) }
 
+func (m *member) registerRelays() { m.server.Handle(wire.OpWatch, m.relayWatch) }
+
 func (m *member) relayWatch(req *transport.Request) error {
 	var request wire.WatchRequest
 	if err := req.Body.Whole(&request); err != nil {

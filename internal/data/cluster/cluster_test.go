@@ -1,6 +1,7 @@
 package cluster
 
 import (
+	"errors"
 	"reflect"
 	"slices"
 	"strings"
@@ -16,7 +17,7 @@ var (
 	members   = Membership{Epoch: 3, LastID: 4, Cores: []Core{core}}
 	settings  = Settings{History: time.Second, WindowBytes: 4096, Partitions: 2, Splits: []string{"m"}}
 	ownership = Ownership{Epoch: 5, Owners: []string{"v", ""}}
-	config    = Config{Settings: settings, Members: members, Ownership: ownership}
+	config    = Config{Format: Format1, Settings: settings, Members: members, Ownership: ownership}
 	position  = Position{Index: 9, Term: 2, Time: 100, Version: 7, Floor: 4, Horizon: 3, Marks: []Mark{{Time: 90, Version: 6}}}
 )
 
@@ -25,7 +26,12 @@ var samples = []codectest.Sample{
 	{Value: &members, Hex: "930304919501a163a3683a31c302"},
 	{Value: &settings, Hex: "94ce3b9aca00cd10000291a16d"},
 	{Value: &ownership, Hex: "920592a176a0"},
-	{Value: &config, Hex: "9394ce3b9aca00cd10000291a16d930304919501a163a3683a31c302920592a176a0"},
+	{Value: &config, Hex: "9394ce3b9aca00cd10000291a16d930304919501a163a3683a31c302920592a176a0", Closed: true},
+	{
+		Value: &Config{Format: Format2, Settings: settings, Members: members, Ownership: ownership, DiskFull: true},
+		Hex:   "950294ce3b9aca00cd10000291a16d930304919501a163a3683a31c302920592a176a0c3", Closed: true,
+	},
+	{Value: &Lineage{Generation: 1, Tag: 2}, Hex: "920102"},
 	{Value: &position, Hex: "9709026407040391925a06"},
 	{Value: &State{Position: position, Config: config}, Hex: "929709026407040391925a069394ce3b9aca00cd10000291a16d930304919501a163a3683a31c302920592a176a0"},
 }
@@ -117,5 +123,13 @@ func TestNamesAndAddresses(t *testing.T) {
 		if err := CheckAddr(addr); (err == nil) != good {
 			t.Errorf("address %q: %v", addr, err)
 		}
+	}
+}
+
+func TestConfigOfALaterFormatIsRefusedByName(t *testing.T) {
+	later := config
+	later.Format = NewestFormat + 1
+	if err := codec.Unmarshal(codec.Marshal(&later), new(Config)); !errors.Is(err, ErrNewerFormat) {
+		t.Errorf("got %v", err)
 	}
 }

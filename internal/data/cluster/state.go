@@ -31,26 +31,52 @@ func (o *Ownership) Decode(r *codec.Reader) {
 // Config is the replicated state that changes rarely. A published value is
 // never modified.
 type Config struct {
+	Format    Format
 	Settings  Settings
 	Members   Membership
 	Ownership Ownership
+	// DiskFull says that no majority of the cores has room for more data.
+	DiskFull bool
 }
+
+const configFields = 5
 
 // Encode writes the configuration.
 func (c *Config) Encode(w *codec.Writer) {
-	w.Array(3)
+	if c.Format < Format2 {
+		c.encodeFormat1(w)
+		return
+	}
+	w.Array(configFields)
+	w.Uint(uint64(c.Format))
+	c.encodeShared(w)
+	w.Bool(c.DiskFull)
+}
+
+func (c *Config) encodeShared(w *codec.Writer) {
 	c.Settings.Encode(w)
 	c.Members.Encode(w)
 	c.Ownership.Encode(w)
 }
 
-// Decode reads the configuration.
+// Decode reads the configuration. It refuses unknown fields, which could bear on verdicts.
 func (c *Config) Decode(r *codec.Reader) {
-	extra := r.Struct(3)
+	fields := r.Struct(0)
+	if fields == format1ConfigFields {
+		c.decodeFormat1(r)
+		return
+	}
+	if c.Format = ReadFormat(r); fields != configFields || c.Format < Format2 {
+		r.Failf("a configuration of format %d with %d fields", c.Format, fields)
+	}
+	c.decodeShared(r)
+	c.DiskFull = r.Bool()
+}
+
+func (c *Config) decodeShared(r *codec.Reader) {
 	c.Settings.Decode(r)
 	c.Members.Decode(r)
 	c.Ownership.Decode(r)
-	r.Skip(extra)
 	if len(c.Ownership.Owners) != c.Settings.Partitions {
 		r.Failf("%d owners for %d partitions", len(c.Ownership.Owners), c.Settings.Partitions)
 	}

@@ -119,6 +119,27 @@ func (r *Reader) Struct(fields int) (extra int) {
 	return n - fields
 }
 
+// Optional reports whether a structure has some further fields, which an earlier release
+// did not write. If so it takes them off the count of extra ones.
+func (r *Reader) Optional(extra *int, fields int) bool {
+	if *extra < fields {
+		return false
+	}
+	*extra -= fields
+	return true
+}
+
+// Exactly starts a structure that must have just the given number of fields, since
+// passing over a further one could make two releases disagree.
+func (r *Reader) Exactly(fields int) { r.Refuse(r.Struct(fields)) }
+
+// Refuse is Skip for a structure whose unknown fields must not be passed over.
+func (r *Reader) Refuse(extra int) {
+	if extra > 0 {
+		r.Failf("it uses features that this release does not have")
+	}
+}
+
 // Uint reads an unsigned integer.
 func (r *Reader) Uint() uint64 {
 	v, err := r.dec.DecodeUint64()

@@ -51,7 +51,7 @@ func (r *Range) Encode(w *codec.Writer) {
 
 // Decode reads the range, which then points into the input.
 func (r *Range) Decode(in *codec.Reader) {
-	exactly(in, 2)
+	in.Exactly(2)
 	r.Start, r.End = in.Bytes(), in.Bytes()
 	in.Fail(CheckBound(max(len(r.Start), len(r.End))))
 }

@@ -44,7 +44,7 @@ func (q *RelaxedRead) Encode(w *codec.Writer) {
 
 // Decode reads and validates the read.
 func (q *RelaxedRead) Decode(r *codec.Reader) {
-	exactly(r, 6)
+	r.Exactly(6)
 	*q = RelaxedRead{
 		Hash: r.Uint(), From: Version(r.Uint()), Until: Version(r.Uint()),
 		Kind: BoundKind(r.Int(int(BoundDrift))), Bound: time.Duration(ReadTime(r)), Group: r.Int(MaxTxnKeys),

@@ -111,7 +111,7 @@ func (t *Txn) Encode(w *codec.Writer) {
 // log, where a later release could give them a meaning.
 func (t *Txn) Decode(r *codec.Reader) {
 	optional := r.Struct(5)
-	refuseExtra(r, optional-1)
+	r.Refuse(optional - 1)
 	r.Fixed(t.ID[:])
 	t.Snapshot = Version(r.Uint())
 	t.Reads = t.Reads[:0]
@@ -123,7 +123,7 @@ func (t *Txn) Decode(r *codec.Reader) {
 	n := keyCount(r)
 	for t.Writes = slices.Grow(t.Writes[:0], min(n, trustedCount)); n > 0 && r.Err() == nil; n-- {
 		var w Write
-		refuseExtra(r, w.Read(r))
+		r.Refuse(w.Read(r))
 		if bytes.Compare(previous, w.Key) >= 0 {
 			r.Failf("writes are not in ascending key order")
 		}
@@ -162,14 +162,6 @@ func keyCount(r *codec.Reader) int {
 	n := r.Array(math.MaxInt)
 	r.Fail(CheckTxn(n, 0))
 	return n
-}
-
-func exactly(r *codec.Reader, fields int) { refuseExtra(r, r.Struct(fields)) }
-
-func refuseExtra(r *codec.Reader, extra int) {
-	if extra > 0 {
-		r.Failf("the request uses features that this release does not have")
-	}
 }
 
 // Outcome is the result of certification.

@@ -123,6 +123,14 @@ func (s *Server) admit(c *Conn) error {
 		}
 		return wire.Errorf(wire.CodeWrongCluster, "wrong cluster identity: %s belongs to cluster %v, not %v", s.self.Name, s.self.Cluster, c.Peer.Cluster)
 	}
+	if !c.Peer.Cluster.IsZero() && !c.Peer.Meets(&s.self) {
+		return wire.Errorf(wire.CodeWrongCluster, "wrong cluster identity: %s belongs to a copy of cluster %v, or to cores that have moved and gone on apart", s.self.Name, s.self.Cluster)
+	}
+	if c.Peer.Role != cluster.RoleClient && s.Screen != nil {
+		if err := s.Screen(&c.Peer); err != nil {
+			return err
+		}
+	}
 	if c.rights != security.Node && s.Gate.NeedsToken() {
 		s.wg.Go(func() { s.recheck(c) })
 	}

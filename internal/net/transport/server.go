@@ -29,6 +29,8 @@ type Server struct {
 	Stranger func(peer wire.Hello)
 	// Gate, if set, decides who may ask for what.
 	Gate *security.Gate
+	// Screen, if set, may refuse a node of this cluster.
+	Screen func(peer *wire.Hello) error
 
 	self        wire.Hello
 	log         *slog.Logger
@@ -60,6 +62,9 @@ func NewServer(self wire.Hello, inputBytes int64, log *slog.Logger) *Server {
 
 // Self returns the server's greeting.
 func (s *Server) Self() wire.Hello { return s.self }
+
+// Logger returns the node's log.
+func (s *Server) Logger() *slog.Logger { return s.log }
 
 // Context ends when the server is closed.
 func (s *Server) Context() context.Context { return s.ctx }

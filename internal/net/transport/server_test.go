@@ -62,7 +62,7 @@ func TestOnlyNodesOfTheClusterMayMakeNodeRequests(t *testing.T) {
 	strangers := make(chan wire.Hello, 1)
 	s.Stranger = func(peer wire.Hello) { strangers <- peer }
 	l := s.listen(t)
-	stranger := wire.Hello{Cluster: cluster.ID{2}, Node: asNode.Node}
+	stranger := wire.Hello{Cluster: cluster.ID{2}, Reads: cluster.NewestFormat, Node: asNode.Node}
 	for caller, want := range map[wire.Hello]wire.Code{
 		asNode: 0, asClient: wire.CodeRefused, {Cluster: ourCluster}: wire.CodeRefused, {Node: asNode.Node}: wire.CodeRefused, stranger: wire.CodeWrongCluster,
 	} {

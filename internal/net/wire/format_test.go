@@ -38,7 +38,19 @@ var samples = []codectest.Sample{
 		Hex: "96c40163c40176010291039192c40161c40162",
 	},
 	{Value: &node, Hex: "9302a176a3683a31"},
-	{Value: &Hello{Cluster: cluster.ID{1, 15: 2}, Node: node}, Hex: "93c410010000000000000000000000000000029302a176a3683a31a0"},
+	{Value: &Hello{Cluster: cluster.ID{1, 15: 2}, Node: node, Reads: 1}, Hex: "93c410010000000000000000000000000000029302a176a3683a31a0"},
+	{
+		Value: &Hello{Cluster: cluster.ID{1, 15: 2}, Node: node, Reads: 2, Lineage: cluster.Lineage{Generation: 3, Tag: 4}, Origin: cluster.ID{5}},
+		Hex:   "96c410010000000000000000000000000000029302a176a3683a31a002920304c41005000000000000000000000000000000",
+	},
+	{
+		Value: &NodeStatus{Node: node, State: StateReady, Release: "r", ReadsFormat: 2, CertificateEnds: 3, FreeDiskBytes: 4, Room: RoomLow},
+		Hex:   "dc00199302a176a3683a31a57265616479a00000000000000000000000000000000000a17202030401",
+	},
+	{
+		Value: &Status{Nodes: []NodeStatus{}, Settings: cluster.Settings{History: time.Second, WindowBytes: 4096, Partitions: 4}, Format: 2, DiskFull: true},
+		Hex:   "97c41000000000000000000000000000000000a00094ce3b9aca00cd100004909002c3",
+	},
 	{Value: &ReadRequest{When: when, Keys: [][]byte{[]byte("a"), {0}}}, Hex: "9401020392c40161c40100"},
 	{
 		Value: &ReadReply{Snapshot: 5, Items: []kv.Item{
@@ -108,7 +120,7 @@ func checkRun[T ~uint8](t *testing.T, first T, run ...T) {
 func TestNumbersOnTheWireAreFixed(t *testing.T) {
 	checkRun(t, 1, OpHello, OpReply, OpError, OpChunk)
 	checkRun(t, 16, OpRead, OpCommit, OpTopology, OpStatus, OpVerify, OpDigest, OpMember, OpBackup, OpNodeStatus, OpPing, OpScan, OpWatch,
-		OpExport, OpChanges, OpGetResult, OpPutResult)
+		OpExport, OpChanges, OpGetResult, OpPutResult, OpUpgrade)
 	checkRun(t, 64, OpFetch, OpPropose, OpReadIndex, OpRaft, OpFollow, OpState, OpLoad, OpTransfer, OpGossipPacket, OpGossipStream, OpClock)
 	checkRun(t, 1, CodeInvalid, CodeTooLarge, CodeTooOld, CodeUnavailable, CodeOverloaded, CodeUnknown, CodeWrongCluster, CodeFormat, CodeRefused, CodeDenied)
 	checkRun(t, 0, MemberList, MemberAdd, MemberRemove, MemberLead, MemberJoin)

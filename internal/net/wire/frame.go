@@ -20,7 +20,8 @@ import (
 	"github.com/ramdur/ramdur/internal/net/security"
 )
 
-// Format is the version of the protocol.
+// Format is the version of the framing. Messages grow by new kinds and trailing fields
+// instead, and the greeting says which the other side knows.
 const Format = 1
 
 // Sizes of frames.
@@ -72,6 +73,7 @@ const (
 	OpChanges    Op = 29 // ChangesRequest -> endless stream of Changes
 	OpGetResult  Op = 30 // SharedResult -> SharedResult
 	OpPutResult  Op = 31 // SharedResult -> Number, 1 if it contradicts another
+	OpUpgrade    Op = 32 // Empty -> Number, the format that the cluster now has
 )
 
 // Requests that only a node of the same cluster may send.
@@ -102,7 +104,7 @@ func (op Op) Rights() security.Rights {
 		return security.Read
 	case OpCommit, OpPutResult:
 		return security.Write
-	case OpVerify, OpDigest, OpBackup:
+	case OpVerify, OpDigest, OpBackup, OpUpgrade:
 		return security.Admin
 	default:
 		return security.Node
@@ -139,6 +141,14 @@ func AppendFrame(w *codec.Writer, op Op, id uint32, body codec.Encodable) {
 	w.Buf = binary.BigEndian.AppendUint32(append(w.Buf, 0, 0, 0, 0, Format, byte(op)), id)
 	body.Encode(w)
 	binary.BigEndian.PutUint32(w.Buf[start:], uint32(len(w.Buf)-start-HeaderBytes))
+}
+
+// present is 1 for trailing fields that are to be written, and otherwise 0.
+func present(yes bool) int {
+	if yes {
+		return 1
+	}
+	return 0
 }
 
 // Empty is a body without fields.

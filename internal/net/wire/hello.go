@@ -1,6 +1,9 @@
 package wire
 
 import (
+	"cmp"
+	"math"
+
 	"github.com/ramdur/ramdur/internal/data/cluster"
 	"github.com/ramdur/ramdur/internal/data/codec"
 	"github.com/ramdur/ramdur/internal/net/security"
@@ -36,24 +39,55 @@ type Hello struct {
 	Node
 	// Credentials are what a caller proves itself with. The frame has only the token.
 	Credentials *security.Credentials
+	// Reads is the newest format that the sender reads; 0 is sent as this release's.
+	// The release of format 1 sends neither this nor what follows.
+	Reads   cluster.Format
+	Lineage cluster.Lineage
+	// Origin is zero unless the cluster was restored. Then it is the cluster that its data
+	// first came from or, if the backup did not say, the cluster itself.
+	Origin cluster.ID
+}
+
+// Family returns what a cluster has in common with those restored from its backups.
+func (h *Hello) Family() cluster.ID { return cmp.Or(h.Origin, h.Cluster) }
+
+// Meets reports whether two processes are of one cluster and one lineage. The release of
+// format 1 knows of no lineages, and passes for any.
+func (h *Hello) Meets(other *Hello) bool {
+	return h.Cluster == other.Cluster && (h.Lineage == other.Lineage || h.Reads == cluster.Format1 || other.Reads == cluster.Format1)
 }
 
 // Encode writes the greeting.
 func (h *Hello) Encode(w *codec.Writer) {
-	w.Array(3)
+	w.Array(3 + 3*present(h.Reads != cluster.Format1))
 	w.Bytes(h.Cluster[:])
 	h.Node.Encode(w)
 	w.String(h.Credentials.Token())
+	if h.Reads != cluster.Format1 {
+		w.Uint(uint64(cmp.Or(h.Reads, cluster.NewestFormat)))
+		h.Lineage.Encode(w)
+		w.Bytes(h.Origin[:])
+	}
 }
 
 // Decode reads the greeting.
 func (h *Hello) Decode(r *codec.Reader) {
 	extra := r.Struct(3)
+	*h = Hello{Reads: cluster.Format1}
 	r.Fixed(h.Cluster[:])
 	h.Node.Decode(r)
-	h.Credentials = nil
 	if token := r.String(security.MaxTokenBytes); token != "" {
 		h.Credentials = security.NewCredentials(nil, token)
 	}
+	if r.Optional(&extra, 3) {
+		h.Reads = readFormat(r)
+		h.Lineage.Decode(r)
+		r.Fixed(h.Origin[:])
+	}
 	r.Skip(extra)
+}
+
+// readFormat reads a format that another process has, which may be any.
+func readFormat(r *codec.Reader) cluster.Format {
+	return max(cluster.Format1, cluster.Format(r.Int(math.MaxUint8)))
 }

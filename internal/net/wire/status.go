@@ -47,7 +47,8 @@ const (
 	StateStarting State = "starting" // has no state yet
 	StateStale    State = "stale"    // cannot show that it is up to date
 	StateDraining State = "draining"
-	StateDown     State = "down" // did not answer
+	StateExpired  State = "expired" // its certificate has ended
+	StateDown     State = "down"    // did not answer
 )
 
 // Serves reports whether a node in this state answers reads.
@@ -75,7 +76,36 @@ type NodeStatus struct {
 	Reads, Hits, RemoteReads, CoreReads uint64
 	// Commits and Aborts count verdicts on transactions sent through this node.
 	Commits, Aborts uint64
+
+	// The rest is zero from a node that is down, or of the release of format 1.
+
+	// Release names the node's build, and ReadsFormat is the newest format that it reads.
+	Release     string
+	ReadsFormat cluster.Format
+	// CertificateEnds is in Unix seconds, and 0 without TLS.
+	CertificateEnds uint64
+	// FreeDiskBytes is what a core's disk has left, and Room how much that is to it.
+	FreeDiskBytes uint64
+	Room          Room
 }
+
+// Room is how a core's free disk space stands.
+type Room uint8
+
+// Each is worse than the one before.
+const (
+	RoomEnough Room = iota
+	// RoomLow is a warning.
+	RoomLow
+	// RoomShort is too little to grow. If no majority has more, the cluster refuses growth.
+	RoomShort
+	// RoomNone is too little to take the log, so the core stands aside.
+	RoomNone
+)
+
+func (r Room) String() string { return [...]string{"enough", "low", "short", "none"}[r] }
+
+const maxReleaseBytes = 256
 
 func (s *NodeStatus) numbers() []*uint64 {
 	return []*uint64{
@@ -88,17 +118,25 @@ func (s *NodeStatus) numbers() []*uint64 {
 // Encode writes the status.
 func (s *NodeStatus) Encode(w *codec.Writer) {
 	numbers := s.numbers()
-	w.Array(3 + len(numbers))
+	w.Array(3 + len(numbers) + 5*present(s.ReadsFormat != 0))
 	s.Node.Encode(w)
 	w.String(string(s.State))
 	w.String(s.Leader)
 	for _, n := range numbers {
 		w.Uint(*n)
 	}
+	if s.ReadsFormat != 0 {
+		w.String(s.Release[:min(len(s.Release), maxReleaseBytes)])
+		w.Uint(uint64(s.ReadsFormat))
+		w.Uint(s.CertificateEnds)
+		w.Uint(s.FreeDiskBytes)
+		w.Uint(uint64(s.Room))
+	}
 }
 
 // Decode reads the status.
 func (s *NodeStatus) Decode(r *codec.Reader) {
+	*s = NodeStatus{}
 	numbers := s.numbers()
 	extra := r.Struct(3 + len(numbers))
 	s.Node.Decode(r)
@@ -106,6 +144,10 @@ func (s *NodeStatus) Decode(r *codec.Reader) {
 	s.Leader = r.String(cluster.MaxNameBytes)
 	for _, n := range numbers {
 		*n = r.Uint()
+	}
+	if r.Optional(&extra, 5) {
+		s.Release, s.ReadsFormat = r.String(maxReleaseBytes), readFormat(r)
+		s.CertificateEnds, s.FreeDiskBytes, s.Room = r.Uint(), r.Uint(), Room(r.Int(int(RoomNone)))
 	}
 	r.Skip(extra)
 }
@@ -117,11 +159,14 @@ type Status struct {
 	Version  kv.Version
 	Settings cluster.Settings
 	Nodes    []NodeStatus // by role, then by name
+	// Format is 0 if a node of the release of format 1 has made the survey.
+	Format   cluster.Format
+	DiskFull bool
 }
 
 // Encode writes the status.
 func (s *Status) Encode(w *codec.Writer) {
-	w.Array(5)
+	w.Array(5 + 2*present(s.Format != 0))
 	w.Bytes(s.Cluster[:])
 	w.String(s.Leader)
 	w.Uint(uint64(s.Version))
@@ -129,6 +174,10 @@ func (s *Status) Encode(w *codec.Writer) {
 	w.Array(len(s.Nodes))
 	for i := range s.Nodes {
 		s.Nodes[i].Encode(w)
+	}
+	if s.Format != 0 {
+		w.Uint(uint64(s.Format))
+		w.Bool(s.DiskFull)
 	}
 }
 
@@ -142,6 +191,9 @@ func (s *Status) Decode(r *codec.Reader) {
 	s.Nodes = make([]NodeStatus, r.Array(cluster.MaxNodes))
 	for i := range s.Nodes {
 		s.Nodes[i].Decode(r)
+	}
+	if s.Format, s.DiskFull = 0, false; r.Optional(&extra, 2) {
+		s.Format, s.DiskFull = readFormat(r), r.Bool()
 	}
 	r.Skip(extra)
 }

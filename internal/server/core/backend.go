@@ -85,7 +85,7 @@ func (b *backend) catchUp() error {
 
 func (b *backend) Describe(status *wire.NodeStatus) {
 	c := b.core
-	if self, _ := c.replica.Applied().Config.Members.ByID(c.storage.dir.Identity.Core); self.Learner {
+	if self, _ := c.replica.Applied().Config.Members.ByID(c.storage.identity().Core); self.Learner {
 		status.State = wire.StateLearner
 	}
 	status.DiskBytes = c.storage.db.DiskBytes() + c.storage.log.DiskBytes()

@@ -53,7 +53,7 @@ func (s *sharedClock) poll(ctx context.Context) error {
 	voters := config.Members.Voters()
 	var asking sync.WaitGroup
 	for _, voter := range voters {
-		if voter.ID == s.core.storage.dir.Identity.Core {
+		if voter.ID == s.core.storage.identity().Core {
 			continue
 		}
 		asking.Go(func() {

@@ -51,9 +51,11 @@ type Config struct {
 	Logger     *slog.Logger
 	Gate       *security.Gate
 
-	// FS and Clock let tests fail the disk and move the wall clock.
-	FS    vfs.FS
-	Clock func() time.Time
+	// FS, Clock and Format let tests fail the disk, move the wall clock, and found a
+	// cluster as an earlier release would.
+	Format cluster.Format
+	FS     vfs.FS
+	Clock  func() time.Time
 }
 
 // Core is a running core server.
@@ -84,6 +86,7 @@ type Core struct {
 func Start(ctx context.Context, cfg Config) (*Core, error) {
 	cfg.LogRetainBytes = cmp.Or(cfg.LogRetainBytes, DefaultLogRetainBytes)
 	cfg.OwnerGrace = cmp.Or(cfg.OwnerGrace, DefaultOwnerGrace)
+	cfg.Format = cmp.Or(cfg.Format, cluster.NewestFormat)
 	if cfg.Clock == nil {
 		cfg.Clock = time.Now
 	}
@@ -132,8 +135,8 @@ func (cfg *Config) check() error {
 
 // assemble builds the parts of the server on its storage.
 func (c *Core) assemble() error {
-	id := c.storage.dir.Identity
-	m := &machine{db: c.storage.db}
+	id := c.storage.identity()
+	m := &machine{db: c.storage.db, convert: c.storage.convert}
 	c.replica = replica.New(m)
 	m.replica = c.replica
 

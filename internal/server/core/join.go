@@ -98,14 +98,14 @@ func (c *Core) otherCores() []string {
 	if config == nil {
 		return c.seeds()
 	}
-	others := config.Members.Without(c.storage.dir.Identity.Core)
+	others := config.Members.Without(c.storage.identity().Core)
 	return others.Addrs()
 }
 
 // stayEnrolled keeps this core's name and address right in the membership, and
 // finds out if it has been removed, which a leader does not wait to tell it.
 func (c *Core) stayEnrolled(ctx context.Context) (err error) {
-	id := c.storage.dir.Identity
+	id := c.storage.identity()
 	request := &wire.MemberRequest{Action: wire.MemberJoin, Name: c.Name(), Addr: c.Addr(), Disk: id.Disk, ID: id.Core}
 	var listed cluster.Core
 	if config := c.replica.Applied().Config; config != nil {
@@ -128,7 +128,7 @@ func (c *Core) stayEnrolled(ctx context.Context) (err error) {
 func (c *Core) noticeStranger(peer wire.Hello) {
 	applied := c.replica.Applied()
 	if peer.Role == cluster.RoleCore && applied.Config != nil && applied.Version == 0 &&
-		applied.Config.Members.LastID == 1 && !c.storage.dir.Identity.Restored {
+		applied.Config.Members.LastID == 1 && !c.storage.identity().Restored {
 		c.fail(fmt.Errorf("%s at %s expects a core of its cluster at this address, but %s holds a new, empty cluster. If this core's disk was wiped, "+
 			"it cannot resume under its old ID: run `durclient member remove %s` for the core that was at %s, empty the directory, and start it with --join %s",
 			peer.Name, peer.Addr, c.cfg.DataDir, cmp.Or(c.cfg.Name, "NAME"), c.Addr(), peer.Addr))

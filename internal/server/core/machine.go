@@ -20,13 +20,22 @@ type machine struct {
 	ctx     context.Context
 	db      *checkpoint.DB
 	replica *replica.Replica
+	convert func(cluster.Format) error
 }
 
 func (m *machine) Apply(entries []cluster.Entry) error         { return m.replica.Apply(entries) }
 func (m *machine) Checkpoint() (uint64, error)                 { return m.db.Checkpoint() }
 func (m *machine) Expect([]*kv.Txn)                            {}
 func (m *machine) Write(version kv.Version, writes []kv.Write) { m.db.Write(version, writes) }
-func (m *machine) Commit(p *cluster.Progress) error            { return m.db.Commit(p) }
+
+func (m *machine) Commit(p *cluster.Progress) error {
+	if p.Config != nil {
+		if err := m.convert(p.Config.Format); err != nil {
+			return err
+		}
+	}
+	return m.db.Commit(p)
+}
 
 // withView calls use with the database as it is now.
 func (m *machine) withView(use func(*checkpoint.View) error) error {
@@ -68,6 +77,14 @@ func (m *machine) Import() (broadcast.Import, error) {
 type reloadingImport struct {
 	*checkpoint.Import
 	machine *machine
+}
+
+func (im reloadingImport) Finish() (*cluster.State, error) {
+	state, err := im.Import.Finish()
+	if err != nil {
+		return nil, err
+	}
+	return state, im.machine.convert(state.Config.Format)
 }
 
 func (im reloadingImport) Install() error {

@@ -35,7 +35,7 @@ func Restore(in io.Reader, dataDir string, adjust func(*cluster.Settings)) (chec
 		s := &storage{dir: dir}
 		if dir.Identity.Complete() {
 			err = fmt.Errorf("%s is %w: it holds a core of cluster %v; restore into an empty directory", dataDir, disk.ErrNotEmpty, dir.Identity.Cluster)
-		} else if err = s.found(cluster.Core{Name: founderName}, &settings, backup, slog.New(slog.DiscardHandler)); err != nil {
+		} else if err = s.found(cluster.Core{Name: founderName}, &settings, cluster.NewestFormat, backup, slog.New(slog.DiscardHandler)); err != nil {
 			err = errors.Join(err, s.closeStores(), dir.Abandon())
 		}
 		return errors.Join(err, s.close())

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"log/slog"
 	"reflect"
+	"sync"
 
 	"github.com/ramdur/ramdur/broadcast"
 	"github.com/ramdur/ramdur/checkpoint"
@@ -24,6 +25,8 @@ type storage struct {
 	db   *checkpoint.DB
 	log  *broadcast.Log
 	name string // of the core that it belongs to
+
+	amending sync.Mutex // held to change dir.Identity
 }
 
 // openStorage opens the data directory, filling it first if it is new.
@@ -50,7 +53,7 @@ func (c *Core) openStorage(ctx context.Context) (_ *storage, err error) {
 		err = c.join(ctx, s, joinName)
 	default:
 		settings := cmp.Or(c.cfg.Settings, new(cluster.DefaultSettings()))
-		err = s.found(cluster.Core{Name: cmp.Or(c.cfg.Name, founderName), Addr: c.Addr()}, settings, nil, c.log)
+		err = s.found(cluster.Core{Name: cmp.Or(c.cfg.Name, founderName), Addr: c.Addr()}, settings, c.cfg.Format, nil, c.log)
 	}
 	if err == nil {
 		err = s.open(disk.Use, c.log)
@@ -91,7 +94,7 @@ func (s *storage) open(access disk.Access, log *slog.Logger) (err error) {
 // found makes the directory that of a new cluster's only core, with the keys of
 // a backup if there is one. The cluster starts as if after a first log entry, so
 // every core that joins later gets its start by state transfer.
-func (s *storage) found(self cluster.Core, settings *cluster.Settings, backup *checkpoint.BackupReader, log *slog.Logger) (err error) {
+func (s *storage) found(self cluster.Core, settings *cluster.Settings, format cluster.Format, backup *checkpoint.BackupReader, log *slog.Logger) (err error) {
 	if err := s.dir.Begin(backup != nil); err != nil {
 		return err
 	}
@@ -108,11 +111,11 @@ func (s *storage) found(self cluster.Core, settings *cluster.Settings, backup *c
 	}
 
 	id := s.dir.Identity
-	id.Cluster, id.Core = cluster.NewID(), 1
+	id.Cluster, id.Core, id.Format = cluster.NewID(), 1, format
 	self.ID, self.Disk = id.Core, id.Disk
 	at := &cluster.Position{Index: 1, Term: 1, Time: now, Version: version, Floor: version, Horizon: version}
 	config := &cluster.Config{
-		Settings: *settings, Members: new(cluster.Membership).With(self),
+		Format: format, Settings: *settings, Members: new(cluster.Membership).With(self),
 		Ownership: cluster.Ownership{Owners: make([]string, settings.Partitions)},
 	}
 	if err := s.db.Commit(&cluster.Progress{Position: at, Config: config}); err != nil {
@@ -133,6 +136,30 @@ func (s *storage) complete(id disk.Identity) error {
 		return err
 	}
 	return s.dir.SetIdentity(id)
+}
+
+// identity returns the directory's identity as it is now.
+func (s *storage) identity() disk.Identity {
+	s.amending.Lock()
+	defer s.amending.Unlock()
+	return s.dir.Identity
+}
+
+// amend changes the directory's identity, durably.
+func (s *storage) amend(change func(*disk.Identity)) error {
+	s.amending.Lock()
+	defer s.amending.Unlock()
+	id := s.dir.Identity
+	change(&id)
+	return s.dir.SetIdentity(id)
+}
+
+// convert marks the directory with a format, before anything of that is stored in it.
+func (s *storage) convert(format cluster.Format) error {
+	if s.identity().Format >= format {
+		return nil
+	}
+	return s.amend(func(id *disk.Identity) { id.Format = format })
 }
 
 func (s *storage) closeStores() (err error) {

@@ -13,6 +13,7 @@ const (
 	kindTxn       kind = 0 // kv.Txn
 	kindOwnership kind = 1 // cluster.Ownership
 	kindCheck     kind = 2 // the check's number
+	kindFormat    kind = 3 // cluster.Format; the release of format 1 stops at it
 )
 
 func begin(k kind) *codec.Writer {
@@ -44,16 +45,24 @@ func CheckPayload(check uint64) []byte {
 	return w.Buf
 }
 
+// FormatPayload returns the payload that moves the cluster on to a format.
+func FormatPayload(format cluster.Format) []byte {
+	w := begin(kindFormat)
+	w.Uint(uint64(format))
+	return w.Buf
+}
+
 // command is a decoded payload. Its slices are reused, and point into the payload.
 type command struct {
 	kind      kind
 	txn       kv.Txn
 	ownership cluster.Ownership
 	check     uint64
+	format    cluster.Format
 }
 
 func (c *command) Decode(r *codec.Reader) {
-	extra := r.Struct(2)
+	r.Exactly(2)
 	switch c.kind = kind(r.Int(255)); c.kind {
 	case kindTxn:
 		c.txn.Decode(r)
@@ -61,10 +70,11 @@ func (c *command) Decode(r *codec.Reader) {
 		c.ownership.Decode(r)
 	case kindCheck:
 		c.check = r.Uint()
+	case kindFormat:
+		c.format = cluster.ReadFormat(r)
 	default:
 		r.Failf("a command of kind %d, which this release does not know", c.kind)
 	}
-	r.Skip(extra)
 }
 
 // NewPayloadCheck returns a function, for one goroutine, that refuses the

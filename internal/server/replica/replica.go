@@ -64,6 +64,14 @@ type Applied struct {
 	superseded chan struct{}
 }
 
+// Format returns the cluster's format, or 0 until the replica has state.
+func (a *Applied) Format() cluster.Format {
+	if a.Config == nil {
+		return 0
+	}
+	return a.Config.Format
+}
+
 // Superseded is closed when there is a newer state.
 func (a *Applied) Superseded() <-chan struct{} { return a.superseded }
 
@@ -154,7 +162,7 @@ func (r *Replica) applyEntry(e *cluster.Entry) (checks []uint64, err error) {
 	at.Index, at.Term, at.Time = e.Index, e.Term, max(at.Time, e.Time)
 
 	if e.Members != nil && e.Members.Follows(&r.config.Members) {
-		r.config = &cluster.Config{Settings: r.config.Settings, Members: *e.Members, Ownership: r.config.Ownership}
+		r.amend().Members = *e.Members
 	}
 	r.commands, r.txns = slices.Grow(r.commands[:0], len(e.Payloads))[:len(e.Payloads)], r.txns[:0]
 	for i, payload := range e.Payloads {
@@ -168,10 +176,14 @@ func (r *Replica) applyEntry(e *cluster.Entry) (checks []uint64, err error) {
 			r.txns = append(r.txns, &c.txn)
 		case kindOwnership:
 			if now := &r.config.Ownership; c.ownership.Epoch == now.Epoch+1 && len(c.ownership.Owners) == len(now.Owners) {
-				r.config = &cluster.Config{Settings: r.config.Settings, Members: r.config.Members, Ownership: c.ownership}
+				r.amend().Ownership = c.ownership
 			}
 		case kindCheck:
 			checks = append(checks, c.check)
+		case kindFormat:
+			if c.format > r.config.Format {
+				r.amend().Format = c.format
+			}
 		}
 	}
 	r.certifier.Order(r.txns, at.Time)
@@ -188,6 +200,12 @@ func (r *Replica) applyEntry(e *cluster.Entry) (checks []uint64, err error) {
 	at.Version, at.Floor = r.certifier.Version(), r.certifier.Floor()
 	r.advanceHorizon()
 	return checks, nil
+}
+
+// amend replaces the configuration, which may have been published, with a copy to change.
+func (r *Replica) amend() *cluster.Config {
+	r.config = new(*r.config)
+	return r.config
 }
 
 func (r *Replica) decide(txn *kv.Txn, now kv.Time) {

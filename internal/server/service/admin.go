@@ -13,6 +13,7 @@ import (
 	"github.com/ramdur/ramdur/internal/net/transport"
 	"github.com/ramdur/ramdur/internal/net/wire"
 	"github.com/ramdur/ramdur/internal/server/replica"
+	"github.com/ramdur/ramdur/internal/sys/buildinfo"
 )
 
 const (
@@ -55,6 +56,7 @@ func (s *Service) serveNodeStatus(req *transport.Request) error {
 func (s *Service) Describe() wire.NodeStatus {
 	applied := s.cfg.Replica.Applied()
 	status := wire.NodeStatus{Node: s.cfg.Server.Self().Node, State: wire.StateStarting, Version: applied.Version, Index: applied.Index}
+	status.Release, status.ReadsFormat = buildinfo.Version(), cluster.NewestFormat
 	if applied.Config == nil {
 		return status
 	}
@@ -85,7 +87,7 @@ func (s *Service) Survey(ctx context.Context) (*wire.Status, error) {
 	}
 	defer s.peers.Prune()
 	config := s.cfg.Replica.Applied().Config
-	status := &wire.Status{Cluster: s.cfg.Server.Self().Cluster, Settings: config.Settings}
+	status := &wire.Status{Cluster: s.cfg.Server.Self().Cluster, Settings: config.Settings, Format: config.Format, DiskFull: config.DiskFull}
 	for _, node := range s.nodes(config) {
 		status.Nodes = append(status.Nodes, wire.NodeStatus{Node: node, State: wire.StateDown})
 	}
@@ -140,21 +142,31 @@ func (s *Service) serveVerify(req *transport.Request) error {
 	}
 	return s.Go(req, 0, commitTimeout, func(ctx context.Context) (codec.Encodable, error) {
 		check := rand.Uint64()
-		var proposed time.Time
-		for {
-			if time.Since(proposed) > resendAfter && s.log.Propose(replica.CheckPayload(check)) {
-				proposed = time.Now()
-			}
-			if _, err := s.cfg.Replica.Digest(check); err == nil {
-				return wire.Number(check), nil
-			}
-			select {
-			case <-time.After(sweepPeriod):
-			case <-ctx.Done():
-				return nil, wire.Errorf(wire.CodeUnavailable, "%s cannot get a check into the log", s.name)
-			}
-		}
+		return wire.Number(check), s.Enact(ctx, replica.CheckPayload(check), func(*replica.Applied) bool {
+			_, err := s.cfg.Replica.Digest(check)
+			return err == nil
+		})
 	})
+}
+
+// Enact proposes a payload until done says that it has taken effect on this node. The
+// payload must do no harm if it is applied twice.
+func (s *Service) Enact(ctx context.Context, payload []byte, done func(*replica.Applied) bool) error {
+	for proposed := (time.Time{}); ; {
+		applied := s.cfg.Replica.Applied()
+		if done(applied) {
+			return nil
+		}
+		if time.Since(proposed) > resendAfter && s.log.Propose(payload) {
+			proposed = time.Now()
+		}
+		select {
+		case <-applied.Superseded():
+		case <-time.After(sweepPeriod):
+		case <-ctx.Done():
+			return wire.Errorf(wire.CodeUnavailable, "%s cannot get an entry into the log", s.name)
+		}
+	}
 }
 
 func (s *Service) serveDigest(req *transport.Request) error {

@@ -79,6 +79,7 @@ type Service struct {
 	closing   sync.RWMutex // see whileOpen
 	metrics   *Metrics
 	term      atomic.Uint64 // the last in which a leader was known
+	refusals  refusals
 	wg        sync.WaitGroup
 }
 
@@ -105,6 +106,8 @@ func New(cfg Config) *Service {
 	server.Handle(wire.OpVerify, s.serveVerify)
 	server.Handle(wire.OpDigest, s.serveDigest)
 	server.Handle(wire.OpMember, s.serveMember)
+	server.Handle(wire.OpUpgrade, s.serveUpgrade)
+	server.Screen = s.screen
 	return s
 }
 

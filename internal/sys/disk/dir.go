@@ -19,9 +19,6 @@ import (
 	"github.com/ramdur/ramdur/internal/data/units"
 )
 
-// Format is the version of everything in a data directory.
-const Format = 1
-
 // What a data directory holds.
 const (
 	identityFile = "IDENTITY"
@@ -49,6 +46,9 @@ type Identity struct {
 	Core    cluster.CoreID
 	// Restored says that the cluster began from a backup.
 	Restored bool
+	// Format is that of everything in the directory. It follows the cluster's, so until an
+	// upgrade is finished the earlier release can still open the directory.
+	Format cluster.Format
 }
 
 // Complete reports whether the directory holds a member's state.
@@ -158,8 +158,8 @@ func parseIdentity(path string, content []byte) (id Identity, err error) {
 	if _, err := fmt.Sscanf(string(line), identityPrefix+"%d", &format); err != nil {
 		return id, Corruptf("%s does not name a format", path)
 	}
-	if format > Format {
-		return id, fmt.Errorf("%s has format %d, and this release reads up to %d; use a newer coreserver", path, format, Format)
+	if format > int(cluster.NewestFormat) {
+		return id, fmt.Errorf("%s has format %d, and this release reads up to %d; use a newer coreserver", path, format, cluster.NewestFormat)
 	}
 	if len(rest) < crc32.Size || crc32.ChecksumIEEE(content[:len(content)-crc32.Size]) != binary.BigEndian.Uint32(rest[len(rest)-crc32.Size:]) {
 		return id, Corruptf("%s fails its checksum", path)
@@ -167,6 +167,7 @@ func parseIdentity(path string, content []byte) (id Identity, err error) {
 	if err := codec.Unmarshal(rest[:len(rest)-crc32.Size], &id); err != nil {
 		return id, Corruptf("%s: %v", path, err)
 	}
+	id.Format = cluster.Format(format)
 	return id, nil
 }
 
@@ -179,7 +180,7 @@ func (d *Dir) Begin(restoring bool) error {
 	if err := d.syncParents(); err != nil {
 		return err
 	}
-	id := Identity{Disk: d.Identity.Disk, Restored: restoring}
+	id := Identity{Disk: d.Identity.Disk, Restored: restoring, Format: cluster.Format1}
 	if id.Disk == 0 { // an earlier mark is kept, as the cluster may know it already
 		id.Disk = rand.Uint64() | 1
 	}
@@ -201,7 +202,7 @@ func (d *Dir) removeStores() error {
 
 // SetIdentity replaces the identity file, atomically and durably.
 func (d *Dir) SetIdentity(id Identity) error {
-	content := append(fmt.Appendf(nil, "%s%d\n", identityPrefix, Format), codec.Marshal(&id)...)
+	content := append(fmt.Appendf(nil, "%s%d\n", identityPrefix, id.Format), codec.Marshal(&id)...)
 	content = binary.BigEndian.AppendUint32(content, crc32.ChecksumIEEE(content))
 	f, err := d.FS.Create(d.Join(identityTemp), vfs.WriteCategoryUnspecified)
 	if err != nil {

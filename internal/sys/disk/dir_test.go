@@ -14,7 +14,7 @@ import (
 	"github.com/ramdur/ramdur/internal/data/cluster"
 )
 
-var member = Identity{Disk: 0xfeed, Cluster: cluster.ID{1, 2, 3}, Core: 7, Restored: true}
+var member = Identity{Disk: 0xfeed, Cluster: cluster.ID{1, 2, 3}, Core: 7, Restored: true, Format: cluster.NewestFormat}
 
 func readFile(t testing.TB, fs vfs.FS, path string) []byte {
 	t.Helper()
@@ -70,7 +70,7 @@ func TestBeginKeepsTheMarkAndClearsTheStores(t *testing.T) {
 	names, err := fs.List(d.Path)
 	must(t, err)
 	slices.Sort(names)
-	if mark == 0 || d.Identity != (Identity{Disk: mark}) || !slices.Equal(names, []string{identityFile, lockFile}) {
+	if mark == 0 || d.Identity != (Identity{Disk: mark, Format: cluster.Format1}) || !slices.Equal(names, []string{identityFile, lockFile}) {
 		t.Fatalf("the mark was %x; now the identity is %+v beside %q", mark, d.Identity, names)
 	}
 }

@@ -65,6 +65,9 @@ func (a *app) printStatus(status *wire.Status) {
 		rows = append(rows, []string{n.Name, n.Role.String(), n.Addr, string(n.State), version, partitions, keys, cached, memory, onDisk, hits})
 	}
 	a.out.printTable(rows)
+	if status.Format != 0 && status.Format < cluster.NewestFormat {
+		a.note("An upgrade is not finished; see `durclient upgrade status`.")
+	}
 	if status.Leader == "" {
 		a.note("There is no leader. Commits and strict reads need a majority of the cores.")
 	}
