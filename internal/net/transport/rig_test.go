@@ -26,8 +26,8 @@ const (
 
 var (
 	ourCluster = cluster.ID{1}
-	asServer   = wire.Hello{Cluster: ourCluster, Node: wire.Node{Role: cluster.RoleCore, Name: "core1"}}
-	asNode     = wire.Hello{Cluster: ourCluster, Node: wire.Node{Role: cluster.RoleVnode, Name: "vnode1"}}
+	asServer   = wire.Hello{Cluster: ourCluster, Reads: cluster.NewestFormat, Node: wire.Node{Role: cluster.RoleCore, Name: "core1"}}
+	asNode     = wire.Hello{Cluster: ourCluster, Reads: cluster.NewestFormat, Node: wire.Node{Role: cluster.RoleVnode, Name: "vnode1"}}
 	asClient   = wire.Hello{}
 )
 
