@@ -57,6 +57,10 @@ func (s *Service) Describe() wire.NodeStatus {
 	applied := s.cfg.Replica.Applied()
 	status := wire.NodeStatus{Node: s.cfg.Server.Self().Node, State: wire.StateStarting, Version: applied.Version, Index: applied.Index}
 	status.Release, status.ReadsFormat = buildinfo.Version(), cluster.NewestFormat
+	expiry := s.cfg.Server.Gate.Expiry()
+	if !expiry.IsZero() {
+		status.CertificateEnds = uint64(max(1, expiry.Unix()))
+	}
 	if applied.Config == nil {
 		return status
 	}
@@ -70,6 +74,8 @@ func (s *Service) Describe() wire.NodeStatus {
 	switch {
 	case stopped != nil || s.draining.Load():
 		status.State = wire.StateDraining
+	case !expiry.IsZero() && time.Now().After(expiry):
+		status.State = wire.StateExpired
 	case !s.InTouch():
 		status.State = wire.StateStale
 	}
