@@ -20,6 +20,8 @@ import (
 // tailBytes of the newest entries are kept in memory too, for followers.
 const tailBytes = 8 * units.MiB
 
+const memTableBytes = 8 * units.MiB
+
 // The log's keys are 'e' and a big-endian index for [term, type, data], and
 // "m" for the logMeta.
 var metaKey = []byte("m")
@@ -63,6 +65,8 @@ type Log struct {
 	fs   *disk.Guard
 	path string
 
+	reclaiming sync.Mutex // taken before writing
+
 	writing sync.Mutex // held for a whole write; guards meta and w
 	meta    logMeta
 	w       *codec.Writer
@@ -84,7 +88,7 @@ type slot struct {
 // last that the database has applied.
 func OpenLog(dir *disk.Dir, access disk.Access, index, term uint64, log *slog.Logger) (*Log, error) {
 	opts := &pebble.Options{
-		MemTableSize:                8 * units.MiB,
+		MemTableSize:                memTableBytes,
 		MemTableStopWritesThreshold: 4,
 		CacheSize:                   units.MiB,
 		L0CompactionThreshold:       40, // truncation comes first, and compacts
@@ -254,11 +258,25 @@ func (l *Log) truncate(index uint64, keepBytes int64) error {
 // reclaim frees the space of what has been truncated. Left to itself, Pebble would let
 // several times the log's size lie dead in its lowest level.
 func (l *Log) reclaim(ctx context.Context) error {
-	return l.db.Compact(ctx, entryKey(0), entryKey(l.baseMark().index+1), false)
+	l.reclaiming.Lock()
+	defer l.reclaiming.Unlock()
+	if err := l.db.Compact(ctx, entryKey(0), entryKey(l.baseMark().index+1), false); err != nil {
+		return err
+	}
+	// Reused write-ahead files make syncs cheaper, but would dwarf a log this short.
+	if l.Bytes() < memTableBytes {
+		l.writing.Lock()
+		err := l.fs.EmptySpareWALs(l.db, l.path)
+		l.writing.Unlock()
+		if err != nil {
+			return err
+		}
+	}
+	return disk.AwaitDeletions(ctx, l.db)
 }
 
 // DiskBytes returns the space that the log's files take.
-func (l *Log) DiskBytes() uint64 { return l.db.Metrics().DiskSpaceUsage() }
+func (l *Log) DiskBytes() uint64 { return l.fs.DirBytes(l.path) }
 
 // Close closes the store.
 func (l *Log) Close() error { return l.db.Close() }

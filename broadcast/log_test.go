@@ -111,6 +111,9 @@ func (m *logModel) truncate(t *rapid.T) {
 	keep := rapid.Int64Range(0, 3000).Draw(t, "keep")
 	before, could := m.base, m.log.canForget(m.durable.index, keep)
 	must(t, m.log.truncate(m.durable.index, keep))
+	if rapid.Bool().Draw(t, "reclaim") {
+		must(t, m.log.reclaim(t.Context()))
+	}
 	for m.base.index < m.durable.index && charge(m.entries[1:]) >= keep {
 		m.base, m.entries = m.mark(m.base.index+1), m.entries[1:]
 	}

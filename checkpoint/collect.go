@@ -1,12 +1,9 @@
 package checkpoint
 
 import (
-	"bytes"
 	"context"
 	"errors"
 	"time"
-
-	"github.com/cockroachdb/pebble/v2"
 
 	"github.com/ramdur/ramdur/internal/data/kv"
 	"github.com/ramdur/ramdur/internal/data/units"
@@ -15,96 +12,140 @@ import (
 // Old versions are collected by sweeping the whole store, which costs a write
 // nothing and needs no list that could be lost. A sweep is due when as much has
 // been written as half of what the last one kept, so its cost per write is
-// constant; or, for a quiet store, when it would take no more than one part in
-// sweepRest of the time.
-const sweepRest = 100
+// constant; or when it would take no more than one part in sweepRest of the time.
+//
+// What a sweep deletes keeps its space until Pebble compacts it, which only
+// further writes bring about. So a quiet store does more: it sweeps once the
+// rows written number one part in quietShare of those kept and have left the
+// history, and it compacts as it goes.
+const (
+	sweepRest  = 100
+	quietShare = 16
+)
 
-const sweepBatchBytes = 256 * units.KiB
+// A store is quiet after quietPeriod with less than quietBytesPerSecond written,
+// where each row counts as rowCostBytes beside its size.
+const (
+	quietPeriod         = 2 * time.Second
+	quietBytesPerSecond = 2 * units.MiB
+	rowCostBytes        = units.KiB
+)
 
-var errReplaced = errors.New("the database was replaced")
+// amount is a number of rows and their size.
+type amount struct{ rows, bytes int64 }
 
+func (a amount) plus(b amount) amount  { return amount{a.rows + b.rows, a.bytes + b.bytes} }
+func (a amount) minus(b amount) amount { return amount{a.rows - b.rows, a.bytes - b.bytes} }
+
+// sweeps is what decides when the next sweep is due.
 type sweeps struct {
-	horizon   kv.Version
-	keptBytes int64
+	horizon   kv.Version // of the last
+	written   amount     // when it began
+	found     tally
 	restUntil time.Time
+	// untidy says that it left space to return because the store was busy.
+	untidy bool
+	// ripeAt, unless it is 0, is the horizon at which a quiet store sweeps.
+	ripeAt kv.Version
+}
+
+// meter tells a quiet store from a busy one.
+type meter struct {
+	since   time.Time
+	written amount // by then
+	quiet   bool
+}
+
+func (db *DB) written() amount { return amount{db.writtenRows.Load(), db.writtenBytes.Load()} }
+
+// quiet is for the holder of db.collecting.
+func (db *DB) quiet() bool {
+	m, now, written := &db.meter, time.Now(), db.written()
+	recent, elapsed := written.minus(m.written), now.Sub(m.since)
+	busy := float64(recent.bytes+recent.rows*rowCostBytes) > quietBytesPerSecond*max(elapsed, quietPeriod).Seconds()
+	if busy || elapsed >= quietPeriod {
+		*m = meter{since: now, written: written, quiet: !busy}
+	}
+	return m.quiet
 }
 
 // Collect removes the versions and tombstones that no readable snapshot can
-// see, if that is due. It is for one goroutine at a time.
+// see, if that is due. While little is written it also gives their space back.
 func (db *DB) Collect(ctx context.Context) error {
-	s := &db.sweeps
-	if db.Position().Horizon == s.horizon || db.written.Load() < s.keptBytes/2 && time.Now().Before(s.restUntil) {
+	select {
+	case db.collecting <- struct{}{}:
+		defer func() { <-db.collecting }()
+	default:
 		return nil
 	}
-	began := time.Now()
-	db.written.Store(0)
-	view, err := db.View()
-	if err != nil {
-		return err
+	if !db.sweepDue() {
+		return nil
 	}
-	// Readers take the horizon from the published position, which may be a
-	// moment behind the view's.
-	horizon := min(view.State.Position.Horizon, db.Position().Horizon)
-	kept, err := view.sweep(ctx, horizon)
-	if err == nil {
-		*s = sweeps{horizon: horizon, keptBytes: kept, restUntil: time.Now().Add(sweepRest * time.Since(began))}
-	} else if errors.Is(err, errReplaced) {
-		err = nil
-	}
-	return errors.Join(err, view.Close())
+	return db.sweepAll(ctx, false)
 }
 
-// sweep keeps, of each key's versions up to horizon, only the newest, and not
-// even that if it is a tombstone.
-func (v *View) sweep(ctx context.Context, horizon kv.Version) (keptBytes int64, err error) {
-	batch := v.db.pebble.NewBatch()
-	defer func() { err = errors.Join(err, batch.Close()) }()
-	var settled, tombstone []byte
-	// A tombstone goes after the versions beneath it, which would otherwise
-	// come back to life.
-	dropTombstone := func() error {
-		if len(tombstone) == 0 {
-			return nil
-		}
-		defer func() { tombstone = tombstone[:0] }()
-		return batch.DeleteSized(tombstone, 0, nil)
+func (db *DB) sweepDue() bool {
+	s, at, quiet := &db.sweeps, db.Position(), db.quiet()
+	written := db.written().minus(s.written)
+	if unswept := written.plus(s.found.young); !quiet {
+		s.ripeAt = 0
+	} else if s.ripeAt == 0 && (unswept.rows > s.found.kept.rows/quietShare || unswept.bytes > s.found.kept.bytes/quietShare) {
+		s.ripeAt = at.Version
 	}
-	err = v.each(ctx, firstRow, endOfRows, func() (err error) {
-		key, value := v.it.Key(), v.it.LazyValue()
-		prefix, version, deadline := splitRowKey(key)
-		switch {
-		case version > horizon:
-		case bytes.Equal(prefix, settled):
-			err = batch.DeleteSized(key, uint32(value.Len()), nil)
-			if err == nil && deadline != 0 {
-				err = batch.Delete(deadlineKey(key), nil)
-			}
-		default:
-			err = dropTombstone()
-			settled = append(settled[:0], prefix...)
-			if value.Len() == 0 {
-				tombstone = append(tombstone, key...)
-			}
-			keptBytes += int64(len(key) + value.Len())
-		}
-		if err == nil && batch.Len() >= sweepBatchBytes {
-			err = v.apply(batch)
-		}
-		return err
-	})
-	if err == nil {
-		err = errors.Join(dropTombstone(), v.apply(batch))
+	if quiet && s.untidy {
+		return true
 	}
-	return keptBytes, err
+	return at.Horizon != s.horizon &&
+		(written.bytes >= s.found.kept.bytes/2 || !time.Now().Before(s.restUntil) || s.ripeAt != 0 && at.Horizon >= s.ripeAt)
 }
 
-// apply commits deletions that were decided on this view.
-func (v *View) apply(batch *pebble.Batch) error {
-	v.db.replacing.RLock()
-	defer v.db.replacing.RUnlock()
-	if v.generation != v.db.generation {
-		return errReplaced
+// Compact removes everything that no snapshot from the present horizon on can
+// see, and returns once the files that held it are deleted. It does not wait for
+// the files that an open View holds; those go when it is closed.
+func (db *DB) Compact(ctx context.Context) error {
+	select {
+	case db.collecting <- struct{}{}:
+		defer func() { <-db.collecting }()
+	case <-ctx.Done():
+		return ctx.Err()
 	}
-	defer batch.Reset()
-	return batch.Commit(pebble.NoSync)
+	return db.sweepAll(ctx, true)
+}
+
+// sweepAll sweeps the rows a piece at a time. Each piece has its own view and
+// may be compacted before the next, so that little spare space is needed.
+func (db *DB) sweepAll(ctx context.Context, thorough bool) error {
+	next := sweeps{horizon: db.Position().Horizon, written: db.written()}
+	mayCompact := func() bool { return thorough || db.quiet() }
+	var sweeping time.Duration
+	wasteful := thorough
+	for first := firstRow; first != nil; {
+		began := time.Now()
+		p, err := db.sweepPiece(ctx, first)
+		if errors.Is(err, errReplaced) {
+			return db.sweepAll(ctx, thorough)
+		} else if err != nil {
+			return err
+		}
+		sweeping += time.Since(began)
+		next.found = tally{next.found.kept.plus(p.kept), next.found.young.plus(p.young)}
+		if thorough || worthCompacting(p.deadBytes, p.kept.bytes+p.young.bytes) {
+			if wasteful = true; !mayCompact() {
+				next.untidy = true
+			} else if err := db.compactRange(ctx, first, p.end()); err != nil {
+				return err
+			}
+		}
+		first = p.next
+	}
+	if wasteful || worthCompacting(db.blobBytes()) {
+		done, err := db.compactRest(ctx, mayCompact)
+		if err != nil {
+			return err
+		}
+		next.untidy = next.untidy || !done
+	}
+	next.restUntil = time.Now().Add(sweepRest * sweeping)
+	db.sweeps = next
+	return nil
 }

@@ -37,17 +37,22 @@ type DB struct {
 	replacing  sync.RWMutex
 	generation int
 	position   atomic.Pointer[cluster.Position]
-	written    atomic.Int64 // bytes since the last sweep began
+
+	writtenRows, writtenBytes atomic.Int64 // since the store was opened
+	unflushed                 backlog
 
 	batch *pebble.Batch
 	err   error // of the batch
 	key   []byte
 	w     *codec.Writer
 
-	sweeps sweeps
+	collecting chan struct{} // full during Collect or Compact; guards sweeps and meter
+	sweeps     sweeps
+	meter      meter
+	tidying    atomic.Bool // while blob files are held to tidyBlobGarbage
 }
 
-func options() *pebble.Options {
+func (db *DB) options() *pebble.Options {
 	opts := &pebble.Options{
 		DisableWAL:                  true,
 		MemTableSize:                32 * units.MiB,
@@ -58,22 +63,29 @@ func options() *pebble.Options {
 	opts.ApplyCompressionSettings(func() pebble.DBCompressionSettings { return pebble.DBCompressionFastest })
 	// A flush then makes a few files, each with its fsync, and not dozens.
 	opts.TargetFileSizes[0] = 16 * units.MiB
+	// A compaction rewrites up to ten times this before it frees anything.
+	for level := 1; level < len(opts.TargetFileSizes); level++ {
+		opts.TargetFileSizes[level] = 8 * units.MiB
+	}
 	// Larger values live in blob files, which compactions seldom copy.
 	opts.Experimental.ValueSeparationPolicy = func() pebble.ValueSeparationPolicy {
-		return pebble.ValueSeparationPolicy{
-			Enabled: true, MinimumSize: 512, MaxBlobReferenceDepth: 100,
-			RewriteMinimumAge: 10 * time.Second, TargetGarbageRatio: 0.3,
+		policy := pebble.ValueSeparationPolicy{Enabled: true, MinimumSize: 512, MaxBlobReferenceDepth: 100, TargetGarbageRatio: usualBlobGarbage}
+		if db.tidying.Load() {
+			policy.TargetGarbageRatio = tidyBlobGarbage
 		}
+		return policy
 	}
 	// An ingestion by way of the memtable would rely on the WAL to be durable.
 	opts.Experimental.DisableIngestAsFlushable = func() bool { return true }
 	opts.EnsureDefaults()
+	opts.EventListener = db.unflushed.events()
 	return opts
 }
 
 // Open opens the database in dir. A new one has no state: its index is 0.
 func Open(dir *disk.Dir, access disk.Access, log *slog.Logger) (*DB, error) {
-	db := &DB{dir: dir, opts: options(), w: codec.NewWriter(nil)}
+	db := &DB{dir: dir, w: codec.NewWriter(nil), collecting: make(chan struct{}, 1), meter: meter{since: time.Now()}}
+	db.opts = db.options()
 	var err error
 	if db.pebble, err = dir.FS.OpenPebble(dir.Join(disk.DataDir), access, db.opts, log); err != nil {
 		return nil, err
@@ -113,8 +125,9 @@ func (db *DB) Write(version kv.Version, writes []kv.Write) {
 		if w.Deadline != 0 {
 			db.set(deadlineKey(db.key), nil)
 		}
-		db.written.Add(int64(len(db.key) + len(db.w.Buf)))
+		db.writtenBytes.Add(int64(len(db.key) + len(db.w.Buf)))
 	}
+	db.writtenRows.Add(int64(len(writes)))
 }
 
 func (db *DB) set(key, value []byte) {
@@ -155,6 +168,7 @@ func (db *DB) commitBatch() error {
 	batch, err := db.batch, db.err
 	db.batch, db.err = nil, nil
 	if err == nil {
+		db.unflushed.add(batch)
 		err = batch.Commit(pebble.NoSync)
 	}
 	return errors.Join(err, batch.Close())
@@ -165,9 +179,6 @@ func (db *DB) Checkpoint() (uint64, error) {
 	index := db.Position().Index
 	return index, db.pebble.Flush()
 }
-
-// DiskBytes returns the space that the database's files take.
-func (db *DB) DiskBytes() uint64 { return db.pebble.Metrics().DiskSpaceUsage() }
 
 // Close closes the store. What came after the last checkpoint may be lost.
 func (db *DB) Close() error { return db.pebble.Close() }

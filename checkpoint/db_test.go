@@ -142,7 +142,7 @@ func TestASweepDoesNotTouchWhatWasInstalledMeanwhile(t *testing.T) {
 	s.advance(forgetHistory)
 	s.withView(func(view *View) {
 		must(t, s.install(withHistory))
-		if _, err := view.sweep(t.Context(), 2); !errors.Is(err, errReplaced) {
+		if _, err := view.sweep(t.Context(), firstRow, 2); !errors.Is(err, errReplaced) {
 			t.Errorf("the sweep ended with %v", err)
 		}
 	})

@@ -164,7 +164,11 @@ func (m *machine) Expire(t *rapid.T) {
 
 // Collect must leave exactly what some readable snapshot can see.
 func (m *machine) Collect(t *rapid.T) {
-	m.s.collect()
+	if rapid.IntRange(0, 3).Draw(t, "compact") == 3 && m.held == nil {
+		must(t, m.s.Compact(context.Background()))
+	} else {
+		m.s.collect()
+	}
 	want := map[byte]int{'c': 1, 'p': 1, 'w': len(m.window)}
 	for key, versions := range m.past {
 		for _, row := range versions {

@@ -16,6 +16,7 @@ import (
 )
 
 var testConfig = cluster.Config{
+	Format:    cluster.Format1,
 	Settings:  cluster.Settings{History: time.Second, WindowBytes: 4096, Partitions: 1},
 	Members:   cluster.Membership{Epoch: 1, LastID: 1, Cores: []cluster.Core{{ID: 1, Name: "c"}}},
 	Ownership: cluster.Ownership{Owners: []string{""}},

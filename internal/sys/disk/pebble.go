@@ -43,14 +43,15 @@ func (g *Guard) OpenPebble(path string, access Access, opts *pebble.Options, log
 	opts.ReadOnly = access == Inspect
 	opts.ErrorIfExists = access == Create
 	opts.ErrorIfNotExists = access != Create
-	opts.EventListener = &pebble.EventListener{
-		BackgroundError: func(err error) {
-			if !errors.Is(err, pebble.ErrCancelledCompaction) {
-				log.Warn("storage error", "path", path, "error", err)
-			}
-		},
-		DataCorruption: func(info pebble.DataCorruptionInfo) { g.Halt(Corruptf("%s: %v", info.Path, info.Details)) },
+	if opts.EventListener == nil {
+		opts.EventListener = &pebble.EventListener{}
 	}
+	opts.EventListener.BackgroundError = func(err error) {
+		if !errors.Is(err, pebble.ErrCancelledCompaction) {
+			log.Warn("storage error", "path", path, "error", err)
+		}
+	}
+	opts.EventListener.DataCorruption = func(info pebble.DataCorruptionInfo) { g.Halt(Corruptf("%s: %v", info.Path, info.Details)) }
 	db, err := pebble.Open(path, opts)
 	if err == nil && access == Inspect {
 		if err = readAll(db); err == nil && !opts.DisableWAL {
