@@ -161,8 +161,8 @@ func TestUnusableDirectoryIsRefusedAsItWasFound(t *testing.T) {
 		wantError(t, attempt(t, harmed(t, "IDENTITY", os.Remove)), "has no IDENTITY file")
 	})
 	t.Run("newer format", func(t *testing.T) {
-		newer := rewrite(func(content []byte) []byte { return bytes.Replace(content, []byte("format 1"), []byte("format 2"), 1) })
-		wantError(t, attempt(t, harmed(t, "IDENTITY", newer)), "has format 2", "use a newer coreserver")
+		newer := rewrite(func(content []byte) []byte { return bytes.Replace(content, []byte("format "), []byte("format 9"), 1) })
+		wantError(t, attempt(t, harmed(t, "IDENTITY", newer)), "has format 9", "this release reads up to")
 	})
 	t.Run("another cluster", func(t *testing.T) {
 		cfg := harmed(t, "", spare)
