@@ -34,6 +34,7 @@ type retrier struct {
 func (r *retrier) after(err error) error {
 	tx, db := r.tx, r.tx.db
 	if ended := tx.ctx.Err(); ended != nil && (errors.Is(err, ended) || errors.Is(err, context.Cause(tx.ctx))) {
+		db.doubt(tx.session, tx.node)
 		if r.last == nil {
 			return ended
 		}

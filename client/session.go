@@ -39,6 +39,8 @@ type node struct {
 	// healthy is cleared by a failed request and set by a successful probe, so
 	// that requests need not find out whether a node is back.
 	healthy, probing atomic.Bool
+	// doubted is set while the node is asked whether it is there.
+	doubted atomic.Bool
 }
 
 func newSession(self wire.Hello) *session {
