@@ -3,7 +3,6 @@ package vnode
 import (
 	"context"
 	"errors"
-	"sync"
 	"sync/atomic"
 	"time"
 
@@ -18,8 +17,6 @@ const (
 	// ownerTimeout is how long an owner has before the read goes to a core.
 	ownerTimeout = 250 * time.Millisecond
 	coreTimeout  = 700 * time.Millisecond
-	// suspectFor is how long a node that did not answer is passed over.
-	suspectFor = time.Second
 )
 
 // reader is the vnode's service.Backend: it reads from the state, and fetches
@@ -31,12 +28,13 @@ type reader struct {
 
 	hits, remoteReads, coreReads atomic.Uint64
 
-	mu       sync.Mutex
-	suspects map[string]time.Time // until when, by address
+	suspects *suspects
 }
 
 func newReader(m *member) *reader {
-	return &reader{member: m, peers: transport.NewPool(m.server.Self()), bulk: transport.NewPool(m.server.Self()), suspects: map[string]time.Time{}}
+	r := &reader{member: m, peers: transport.NewPool(m.server.Self()), bulk: transport.NewPool(m.server.Self())}
+	r.suspects = newSuspects(r.answers)
+	return r
 }
 
 func (r *reader) TryRead(snapshot kv.Version, keys [][]byte, items []kv.Item) bool {
@@ -182,7 +180,7 @@ func (r *reader) fetch(ctx context.Context, st *state, snapshot kv.Version, owne
 		}
 		misses = rest
 	}
-	if addr := r.member.gossip.VnodeAddr(owner); addr != "" && owner != st.name && !r.suspected(addr) {
+	if addr := r.member.gossip.VnodeAddr(owner); addr != "" && owner != st.name && !r.suspects.has(addr) {
 		if items, err := r.ask(ctx, addr, ownerTimeout, snapshot, keysOf(misses)); err == nil {
 			take(items, &r.remoteReads)
 		}
@@ -218,13 +216,8 @@ func (r *reader) askCores(ctx context.Context, snapshot kv.Version, keys [][]byt
 
 // tryCores tries the cores in turn, those under suspicion last.
 func (r *reader) tryCores(try func(addr string) error) (err error) {
-	addrs := r.member.cores()
-	for i, first := 0, len(addrs); i < len(addrs); i++ {
-		if i < first && r.suspected(addrs[i]) {
-			addrs = append(addrs, addrs[i])
-			continue
-		}
-		err = try(addrs[i])
+	for _, addr := range r.suspects.last(r.member.cores()) {
+		err = try(addr)
 		if code := wire.CodeOf(err); err == nil || code == wire.CodeTooOld || code == wire.CodeOverloaded {
 			return err
 		}
@@ -247,27 +240,21 @@ func (r *reader) ask(ctx context.Context, addr string, timeout time.Duration, sn
 func (r *reader) call(ctx context.Context, pool *transport.Pool, addr string, timeout time.Duration, op wire.Op, request codec.Encodable, reply codec.Decodable) error {
 	err := pool.Peer(addr).Call(ctx, timeout, op, request, reply)
 	if errors.Is(err, transport.ErrTimeout) {
-		r.mu.Lock()
-		defer r.mu.Unlock()
-		r.suspects[addr] = time.Now().Add(suspectFor)
+		r.suspects.add(addr)
 	}
 	return err
 }
 
-func (r *reader) suspected(addr string) bool {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	until, listed := r.suspects[addr]
-	return listed && time.Now().Before(until)
+// answers reports whether the node at addr is there.
+func (r *reader) answers(addr string) bool {
+	return r.peers.Peer(addr).Call(r.member.server.Context(), coreTimeout, wire.OpPing, wire.Empty{}, wire.Empty{}) == nil
 }
 
 // prune forgets nodes that have gone.
 func (r *reader) prune() {
 	r.peers.Prune()
 	r.bulk.Prune()
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	clear(r.suspects)
+	r.suspects.prune()
 }
 
 func (r *reader) Describe(status *wire.NodeStatus) {
