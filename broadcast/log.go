@@ -67,9 +67,10 @@ type Log struct {
 
 	reclaiming sync.Mutex // taken before writing
 
-	writing sync.Mutex // held for a whole write; guards meta and w
-	meta    logMeta
-	w       *codec.Writer
+	writing   sync.Mutex      // held for a whole write; guards committer, meta and w
+	committer *disk.Committer // nil while the log is only inspected
+	meta      logMeta
+	w         *codec.Writer
 
 	mu        sync.RWMutex
 	base      mark
@@ -105,6 +106,11 @@ func OpenLog(dir *disk.Dir, access disk.Access, index, term uint64, log *slog.Lo
 	var err error
 	if l.db, err = dir.FS.OpenPebble(l.path, access, opts, log); err != nil {
 		return nil, err
+	}
+	if access != disk.Inspect {
+		if l.committer, err = l.fs.NewCommitter(l.db, l.path); err != nil {
+			return nil, errors.Join(err, l.db.Close())
+		}
 	}
 	applied := mark{index, term}
 	if access == disk.Create {
@@ -160,7 +166,7 @@ func (l *Log) write(fill func(b *pebble.Batch) error) error {
 	l.w.Buf = l.w.Buf[:0]
 	l.meta.Encode(l.w)
 	if err = errors.Join(err, b.Set(metaKey, l.w.Buf, nil)); err == nil {
-		err = b.Commit(pebble.Sync)
+		err = l.committer.Commit(b)
 	}
 	if cap(l.w.Buf) > units.MiB {
 		l.w.Buf = nil
@@ -261,7 +267,7 @@ func (l *Log) reclaim(ctx context.Context) error {
 	l.reclaiming.Lock()
 	defer l.reclaiming.Unlock()
 	if err := l.db.Compact(ctx, entryKey(0), entryKey(l.baseMark().index+1), false); err != nil {
-		return err
+		return l.fs.HaltIfCorrupt(l.path, err)
 	}
 	// Reused write-ahead files make syncs cheaper, but would dwarf a log this short.
 	if l.Bytes() < memTableBytes {
@@ -279,4 +285,9 @@ func (l *Log) reclaim(ctx context.Context) error {
 func (l *Log) DiskBytes() uint64 { return l.fs.DirBytes(l.path) }
 
 // Close closes the store.
-func (l *Log) Close() error { return l.db.Close() }
+func (l *Log) Close() (err error) {
+	if l.committer != nil {
+		err = l.committer.Close()
+	}
+	return errors.Join(err, l.db.Close())
+}

@@ -11,6 +11,7 @@ package checkpoint
 
 import (
 	"errors"
+	"fmt"
 	"log/slog"
 	"sync"
 	"sync/atomic"
@@ -87,7 +88,7 @@ func Open(dir *disk.Dir, access disk.Access, log *slog.Logger) (*DB, error) {
 	db := &DB{dir: dir, w: codec.NewWriter(nil), collecting: make(chan struct{}, 1), meter: meter{since: time.Now()}}
 	db.opts = db.options()
 	var err error
-	if db.pebble, err = dir.FS.OpenPebble(dir.Join(disk.DataDir), access, db.opts, log); err != nil {
+	if db.pebble, err = dir.FS.OpenPebble(db.path(), access, db.opts, log); err != nil {
 		return nil, err
 	}
 	if err = db.loadPosition(); err == nil && access == disk.Use {
@@ -102,7 +103,7 @@ func Open(dir *disk.Dir, access disk.Access, log *slog.Logger) (*DB, error) {
 func (db *DB) loadPosition() error {
 	view, err := db.view()
 	if err != nil {
-		return err
+		return db.unreadable(err)
 	}
 	db.position.Store(&view.State.Position)
 	return view.Close()
@@ -183,6 +184,20 @@ func (db *DB) Checkpoint() (uint64, error) {
 // Close closes the store. What came after the last checkpoint may be lost.
 func (db *DB) Close() error { return db.pebble.Close() }
 
-func (db *DB) corrupt(err error) error {
-	return disk.Corruptf("%s: %v", db.dir.Join(disk.DataDir), err)
+func (db *DB) path() string { return db.dir.Join(disk.DataDir) }
+
+// halt stops the core, and does not return, unless err is nil. It takes the errors
+// of iterators and of decoding. The file system stops the core for its own
+// failures, so these are about what the files hold.
+func (db *DB) halt(err error) {
+	if err != nil {
+		db.dir.FS.Halt(db.unreadable(err))
+	}
+}
+
+func (db *DB) unreadable(err error) error {
+	if errors.Is(err, cluster.ErrNewerFormat) {
+		return fmt.Errorf("cannot read %s: %w", db.path(), err)
+	}
+	return disk.Corruptf("%s: %v", db.path(), err)
 }

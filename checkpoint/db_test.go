@@ -227,6 +227,7 @@ func TestABadTransferChangesNothing(t *testing.T) {
 		"a repeat":           {config, position, position},
 		"cut short":          {config, position[:len(position)-1]},
 		"a short row":        {config, pair(row[:10], nil), position},
+		"a damaged value":    {config, pair(row, []byte{0x90}), position},
 		"a short deadline":   {config, position, pair("x"+row, nil)},
 		"beyond the store":   {config, position, pair("z", nil)},
 	} {
@@ -260,7 +261,7 @@ func FuzzImport(f *testing.F) {
 		_, forwardErr := s.Scan(at.Version, &kv.Scan{Limit: 100}, math.MaxInt)
 		_, reverseErr := s.Scan(at.Version, &kv.Scan{Limit: 100, Reverse: true}, math.MaxInt)
 		for _, err := range []error{overdueErr, forwardErr, reverseErr, s.Collect(t.Context())} {
-			if err != nil && !errors.Is(err, disk.ErrCorrupt) && !errors.Is(err, kv.ErrTooOld) {
+			if err != nil && !errors.Is(err, kv.ErrTooOld) {
 				t.Fatal(err)
 			}
 		}

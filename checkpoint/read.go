@@ -52,24 +52,28 @@ func (c *cursor) read(prefix []byte) (item kv.Item, err error) {
 		return item, err
 	}
 	_, item.From, item.Deadline = splitRowKey(c.it.Key())
-	value, live, err := c.db.value(c.it, c.r)
-	if live {
+	if value, live := c.db.value(c.it, c.r); live {
 		item.Presence, item.Value = kv.Present, append([]byte{}, value...)
 	}
-	return item, err
+	return item, nil
+}
+
+// raw returns what the store holds at it, valid until it moves.
+func (db *DB) raw(it *pebble.Iterator) []byte {
+	raw, err := it.ValueAndErr()
+	db.halt(err)
+	return raw
 }
 
 // value returns the value of the row at it, valid until it moves.
-func (db *DB) value(it *pebble.Iterator, r *codec.Reader) (value []byte, live bool, err error) {
-	raw, err := it.ValueAndErr()
-	if err != nil || len(raw) == 0 {
-		return nil, false, err
+func (db *DB) value(it *pebble.Iterator, r *codec.Reader) (value []byte, live bool) {
+	raw := db.raw(it)
+	if len(raw) == 0 {
+		return nil, false
 	}
 	var stored storedValue
 	r.Reset(raw)
 	stored.Decode(r)
-	if err := r.Finish(); err != nil {
-		return nil, false, db.corrupt(err)
-	}
-	return stored.value, true, nil
+	db.halt(r.Finish())
+	return stored.value, true
 }

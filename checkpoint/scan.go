@@ -2,7 +2,6 @@ package checkpoint
 
 import (
 	"bytes"
-	"errors"
 
 	"github.com/cockroachdb/pebble/v2"
 
@@ -38,7 +37,8 @@ func (db *DB) withCursor(snapshot kv.Version, keys kv.Range, use func(*cursor) e
 	if err = checkSnapshot(snapshot, c.horizon, c.applied); err == nil {
 		err = use(c)
 	}
-	return errors.Join(err, c.it.Close())
+	db.halt(c.it.Close())
+	return db.dir.FS.HaltIfCorrupt(db.path(), err)
 }
 
 // at returns the version that the iterator is at, if it is one of the key with prefix.
@@ -103,10 +103,7 @@ func (c *cursor) addRow(page *kv.Page, key []byte, keysOnly bool, room *int) err
 	row := kv.Row{Key: bytes.Clone(key)}
 	_, row.Version, row.Deadline = splitRowKey(c.it.Key())
 	if !keysOnly {
-		value, _, err := c.db.value(c.it, c.r)
-		if err != nil {
-			return err
-		}
+		value, _ := c.db.value(c.it, c.r)
 		row.Value = bytes.Clone(value)
 	}
 	page.Rows = append(page.Rows, row)

@@ -37,7 +37,7 @@ func (db *DB) blobBytes() (dead, live int64) {
 }
 
 func (db *DB) compactRange(ctx context.Context, first, end []byte) error {
-	return db.pebble.Compact(ctx, first, end, false)
+	return db.dir.FS.HaltIfCorrupt(db.path(), db.pebble.Compact(ctx, first, end, false))
 }
 
 // compactRest gives back the space of all but the rows' tables: the window, the
@@ -124,4 +124,4 @@ func (db *DB) UnflushedBytes() int64 {
 }
 
 // DiskBytes returns the space that the database's files take.
-func (db *DB) DiskBytes() uint64 { return db.dir.FS.DirBytes(db.dir.Join(disk.DataDir)) }
+func (db *DB) DiskBytes() uint64 { return db.dir.FS.DirBytes(db.path()) }

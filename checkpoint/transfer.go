@@ -27,14 +27,12 @@ const (
 func (v *View) Export(ctx context.Context, send func(chunk []byte) error) error {
 	w := codec.NewWriter(nil)
 	err := v.each(ctx, firstKey, endOfKeys, func() error {
-		value, err := v.it.ValueAndErr()
 		w.Bytes(v.it.Key())
-		w.Bytes(value)
-		if err == nil && len(w.Buf) >= chunkBytes {
-			err = send(w.Buf)
-			w.Buf = w.Buf[:0]
+		if w.Bytes(v.db.raw(v.it)); len(w.Buf) < chunkBytes {
+			return nil
 		}
-		return err
+		defer func() { w.Buf = w.Buf[:0] }()
+		return send(w.Buf)
 	})
 	if err != nil {
 		return err
@@ -64,7 +62,8 @@ func (db *DB) Import() (*Import, error) {
 
 // Add takes the next chunk.
 func (im *Import) Add(chunk []byte) error {
-	r := codec.NewReader(chunk)
+	r, values := codec.NewReader(chunk), codec.NewReader(nil)
+	var stored storedValue
 	for r.More() {
 		key, value := r.Bytes(), r.Bytes()
 		switch {
@@ -72,6 +71,10 @@ func (im *Import) Add(chunk []byte) error {
 			bytes.HasPrefix(key, firstRow) && len(key) < minRowKeyBytes,
 			bytes.HasPrefix(key, firstDeadline) && len(key) < 1+numberBytes+minRowKeyBytes:
 			r.Failf("a key that is out of place")
+		case bytes.HasPrefix(key, firstRow) && len(value) > 0:
+			values.Reset(value)
+			stored.Decode(values)
+			r.Fail(values.Finish())
 		case bytes.Equal(key, positionKey):
 			r.Fail(codec.Unmarshal(value, &im.state.Position))
 		case bytes.Equal(key, configKey):
@@ -129,7 +132,7 @@ func (im *Import) Install() error {
 	db.generation++
 	_, err := db.pebble.IngestAndExcise(context.Background(), im.paths, nil, nil, pebble.KeyRange{Start: firstKey, End: endOfKeys})
 	if err != nil {
-		return err
+		return db.dir.FS.HaltIfCorrupt(db.path(), err)
 	}
 	return db.loadPosition()
 }

@@ -2,6 +2,7 @@ package checkpoint
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
 
@@ -28,7 +29,9 @@ type View struct {
 func (db *DB) View() (*View, error) {
 	db.replacing.RLock()
 	defer db.replacing.RUnlock()
-	return db.view()
+	view, err := db.view()
+	db.halt(err)
+	return view, nil
 }
 
 func (db *DB) view() (*View, error) {
@@ -41,17 +44,16 @@ func (db *DB) view() (*View, error) {
 		err = errors.Join(v.decode(positionKey, &v.State.Position), v.decode(configKey, &v.State.Config))
 	}
 	if err = errors.Join(err, it.Error()); err != nil {
-		return nil, errors.Join(db.corrupt(err), it.Close())
+		return nil, errors.Join(err, it.Close())
 	}
 	return v, nil
 }
 
 func (v *View) decode(key []byte, into codec.Decodable) error {
 	if !v.it.SeekGE(key) || !bytes.Equal(v.it.Key(), key) {
-		return errors.New("the cluster's state is missing")
+		return cmp.Or(v.it.Error(), errors.New("the cluster's state is missing"))
 	}
-	value, err := v.it.ValueAndErr()
-	return errors.Join(err, codec.Unmarshal(value, into))
+	return codec.Unmarshal(v.db.raw(v.it), into)
 }
 
 // Close releases the view.
@@ -68,18 +70,13 @@ func (v *View) each(ctx context.Context, first, end []byte, visit func() error) 
 			return err
 		}
 	}
-	return v.it.Error()
+	v.db.halt(v.it.Error())
+	return nil
 }
 
 // Window calls load with each chunk of the certification window, in order.
 func (v *View) Window(load func(records []byte) error) error {
-	return v.each(context.Background(), windowKey(0), endOfWindow, func() error {
-		records, err := v.it.ValueAndErr()
-		if err != nil {
-			return err
-		}
-		return load(records)
-	})
+	return v.each(context.Background(), windowKey(0), endOfWindow, func() error { return load(v.db.raw(v.it)) })
 }
 
 // Rows visits, in key order, the keys in a range that are live at snapshot and that
@@ -101,9 +98,9 @@ func (v *View) Rows(ctx context.Context, snapshot kv.Version, keys kv.Range, wan
 		if row.Key = appendKey(row.Key[:0], prefix); want != nil && !want(row.Key) {
 			return nil
 		}
-		value, live, err := v.db.value(v.it, r)
+		value, live := v.db.value(v.it, r)
 		if !live {
-			return err
+			return nil
 		}
 		row.Value, row.Version, row.Deadline = value, version, deadline
 		return visit(&row)

@@ -8,9 +8,12 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"strings"
+	"syscall"
 	"testing"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
+	"github.com/cockroachdb/pebble/v2/vfs/errorfs"
 
 	"github.com/ramdur/ramdur/client"
 	"github.com/ramdur/ramdur/internal/data/units"
@@ -78,6 +81,8 @@ var (
 	halve = rewrite(func(content []byte) []byte { return content[:len(content)/2] })
 )
 
+func clip(path string) error { return os.Truncate(path, 0) }
+
 func empty(dir string) error { return errors.Join(os.RemoveAll(dir), os.Mkdir(dir, 0o700)) }
 
 type nearlyFull struct{ vfs.FS }
@@ -135,6 +140,14 @@ func TestUnusableDirectoryIsRefusedAsItWasFound(t *testing.T) {
 		{"missing table of the log", "log/*.sst", os.Remove},
 		{"damaged write-ahead file", "log/*.log", flip},
 		{"missing write-ahead file", "log/*.log", os.Remove},
+		{"short write-ahead file", "log/*.log", halve},
+		{"emptied write-ahead file", "log/*.log", clip},
+		{"emptied table", "data/*.sst", clip},
+		{"emptied blob file", "data/*.blob", clip},
+		{"damaged manifest", "data/MANIFEST-*", flip},
+		{"emptied manifest", "data/MANIFEST-*", clip},
+		{"damaged manifest of the log", "log/MANIFEST-*", flip},
+		{"emptied manifest of the log", "log/MANIFEST-*", clip},
 		{"missing database", "data", os.RemoveAll},
 		{"emptied database", "data", empty},
 		{"missing log", "log", os.RemoveAll},
@@ -149,14 +162,41 @@ func TestUnusableDirectoryIsRefusedAsItWasFound(t *testing.T) {
 	}
 	// What the end of a manifest says may be made up for by the log.
 	for _, store := range []string{"data", "log"} {
-		for name, how := range map[string]harm{"damaged": flip, "short": halve} {
-			t.Run(name+" manifest in "+store, func(t *testing.T) {
-				if err := attempt(t, harmed(t, store+"/MANIFEST-*", how)); err != nil && !errors.Is(err, disk.ErrCorrupt) {
-					t.Fatal(err)
+		t.Run("short manifest in "+store, func(t *testing.T) {
+			if err := attempt(t, harmed(t, store+"/MANIFEST-*", halve)); err != nil && !errors.Is(err, disk.ErrCorrupt) {
+				t.Fatal(err)
+			}
+		})
+	}
+	for _, pattern := range []string{"IDENTITY", "data", "data/*.sst", "data/*.blob", "data/MANIFEST-*", "data/OPTIONS-*", "log", "log/*.sst", "log/*.log"} {
+		for cause, advice := range map[syscall.Errno]string{syscall.EACCES: "chown", syscall.EMFILE: "ulimit -n"} {
+			t.Run(pattern+" with "+cause.Error(), func(t *testing.T) {
+				var denied string
+				cfg := harmed(t, pattern, func(path string) error {
+					denied = path
+					return nil
+				})
+				cfg.FS = errorfs.Wrap(vfs.Default, errorfs.InjectorFunc(func(op errorfs.Op) error {
+					if op.Path == denied && op.Kind != errorfs.OpStat {
+						return &fs.PathError{Op: "open", Path: denied, Err: cause}
+					}
+					return nil
+				}))
+				err := attempt(t, cfg)
+				wantError(t, err, denied, cause.Error(), advice)
+				if !errors.Is(err, cause) || strings.Contains(err.Error(), disk.ErrCorrupt.Error()) || strings.Contains(err.Error(), "the disk") {
+					t.Errorf("the wrong cause: %v", err)
 				}
 			})
 		}
 	}
+	t.Run("newer storage format", func(t *testing.T) {
+		upgrade := func(path string) error { return os.Rename(path, strings.TrimSuffix(path, filepath.Ext(path))+".099") }
+		err := attempt(t, harmed(t, "data/marker.format-version.*", upgrade))
+		if wantError(t, err, "storage format 99", "upgrade this node"); errors.Is(err, disk.ErrCorrupt) {
+			t.Error(err)
+		}
+	})
 	t.Run("missing identity", func(t *testing.T) {
 		wantError(t, attempt(t, harmed(t, "IDENTITY", os.Remove)), "has no IDENTITY file")
 	})

@@ -20,8 +20,13 @@ type table struct {
 	buffer *bufio.Writer
 }
 
+// isTable reports whether a file is one of Pebble's tables or blob files.
+func isTable(name string) bool {
+	return strings.HasSuffix(name, ".sst") || strings.HasSuffix(name, ".blob")
+}
+
 func buffered(name string, f vfs.File) vfs.File {
-	if !strings.HasSuffix(name, ".sst") && !strings.HasSuffix(name, ".blob") {
+	if !isTable(name) {
 		return f
 	}
 	t := &table{File: f, buffer: tableBuffers.Get().(*bufio.Writer)}

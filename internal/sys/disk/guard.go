@@ -5,12 +5,10 @@ package disk
 
 import (
 	"errors"
-	"fmt"
 	"io"
 	"os"
 	"strings"
 	"sync"
-	"syscall"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
 )
@@ -92,18 +90,21 @@ func (g *Guard) admit() {
 	}
 }
 
+// check halts if an operation on a file that must exist has failed.
 func (g *Guard) check(what, name string, err error) {
-	if err == nil {
-		return
+	if missing(err) {
+		g.Halt(Corruptf("%v", explain(what, name, err)))
+	} else if err != nil {
+		g.Halt(explain(what, name, err))
 	}
-	advice := "check the disk and start the core again, or replace the core"
-	if errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT) {
-		advice = "the disk is full: free some space and start the core again"
+}
+
+// explained is for the errors that the caller gets. A missing file is its to interpret.
+func explained(what, name string, err error) error {
+	if err == nil || missing(err) {
+		return err
 	}
-	if pathErr, ok := errors.AsType[*os.PathError](err); ok {
-		err = pathErr.Err
-	}
-	g.Halt(fmt.Errorf("cannot %s %s: %w; %s", what, name, err, advice))
+	return explain(what, name, err)
 }
 
 func (g *Guard) writable(name string, open func() (vfs.File, error)) (vfs.File, error) {
@@ -116,7 +117,7 @@ func (g *Guard) writable(name string, open func() (vfs.File, error)) (vfs.File, 
 }
 
 func (g *Guard) readable(name string, f vfs.File, err error) (vfs.File, error) {
-	if err != nil { // a missing file is the caller's to interpret
+	if err != nil {
 		return nil, err
 	}
 	return &file{File: f, guard: g, name: name}, nil
@@ -151,13 +152,19 @@ func (g *Guard) ReuseForWrite(oldname, newname string, category vfs.DiskWriteCat
 // Open implements vfs.FS.
 func (g *Guard) Open(name string, opts ...vfs.OpenOption) (vfs.File, error) {
 	f, err := g.FS.Open(name, opts...)
-	return g.readable(name, f, err)
+	return g.readable(name, f, explained("open", name, err))
 }
 
 // OpenDir implements vfs.FS.
 func (g *Guard) OpenDir(name string) (vfs.File, error) {
 	f, err := g.FS.OpenDir(name)
-	return g.readable(name, f, err)
+	return g.readable(name, f, explained("open", name, err))
+}
+
+// List implements vfs.FS.
+func (g *Guard) List(dir string) ([]string, error) {
+	names, err := g.FS.List(dir)
+	return names, explained("list", dir, err)
 }
 
 // Rename implements vfs.FS.
@@ -182,7 +189,7 @@ func (g *Guard) Remove(name string) error {
 // RemoveAll implements vfs.FS.
 func (g *Guard) RemoveAll(name string) error {
 	g.admit()
-	return g.FS.RemoveAll(name)
+	return explained("remove", name, g.FS.RemoveAll(name))
 }
 
 // Link implements vfs.FS. Where there are no links, Pebble copies the file.
@@ -238,6 +245,12 @@ func (f *file) read(n int, err error) (int, error) {
 		f.guard.check("read", f.name, err)
 	}
 	return n, err
+}
+
+func (f *file) Stat() (vfs.FileInfo, error) {
+	info, err := f.File.Stat()
+	f.guard.check("examine", f.name, err)
+	return info, nil
 }
 
 func (f *file) Write(p []byte) (n int, _ error) {

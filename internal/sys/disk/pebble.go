@@ -3,8 +3,8 @@ package disk
 import (
 	"errors"
 	"fmt"
-	"io"
 	"log/slog"
+	"runtime"
 
 	"github.com/cockroachdb/pebble/v2"
 )
@@ -21,25 +21,27 @@ const (
 	Create
 )
 
-// ErrCorrupt is matched by errors that report damaged or missing files.
-var ErrCorrupt = errors.New("corrupt data")
+// storeFormat is named, because opening upgrades for good, and checkWAL reads this format.
+const storeFormat = pebble.FormatValueSeparation
 
-// Corruptf returns an error that says what is damaged and what to do about it.
-func Corruptf(format string, args ...any) error {
-	return fmt.Errorf("%w: %s; replace this core (remove it with `durclient member remove`, "+
-		"then start it with an empty directory and --join), or restore a backup", ErrCorrupt, fmt.Sprintf(format, args...))
-}
+// Each of a core's two stores may have one part in fileShare of the process's
+// files open, up to maxOpenFiles. Of those, uncachedFiles are not tables or blob files.
+const (
+	fileShare     = 8
+	maxOpenFiles  = 1000
+	uncachedFiles = 10
+)
 
 // OpenPebble opens the store at path with opts and the options that keep it safe.
 // If the store has a write-ahead log, each batch must be synced before the next
-// is committed; see checkWAL.
+// is committed; see checkWAL and Committer.
 func (g *Guard) OpenPebble(path string, access Access, opts *pebble.Options, log *slog.Logger) (*pebble.DB, error) {
-	if opts.FS = g; access == Inspect {
-		opts.FS = lockless{g}
+	opts.FS = storeFS{g, access}
+	if err := checkFormat(opts.FS, path); err != nil {
+		return nil, err
 	}
 	opts.Logger = pebbleLogger{guard: g, log: log, path: path}
-	// Named, because opening upgrades for good, and checkWAL reads this format.
-	opts.FormatMajorVersion = pebble.FormatValueSeparation
+	opts.FormatMajorVersion = storeFormat
 	opts.ReadOnly = access == Inspect
 	opts.ErrorIfExists = access == Create
 	opts.ErrorIfNotExists = access != Create
@@ -47,46 +49,34 @@ func (g *Guard) OpenPebble(path string, access Access, opts *pebble.Options, log
 		opts.EventListener = &pebble.EventListener{}
 	}
 	opts.EventListener.BackgroundError = func(err error) {
-		if !errors.Is(err, pebble.ErrCancelledCompaction) {
+		if !errors.Is(g.HaltIfCorrupt(path, err), pebble.ErrCancelledCompaction) {
 			log.Warn("storage error", "path", path, "error", err)
 		}
 	}
 	opts.EventListener.DataCorruption = func(info pebble.DataCorruptionInfo) { g.Halt(Corruptf("%s: %v", info.Path, info.Details)) }
+	// The cache that Pebble would make holds 64 files at least, whatever MaxOpenFiles is.
+	opts.MaxOpenFiles = min(fileLimit()/fileShare, maxOpenFiles)
+	cached := max(opts.MaxOpenFiles-uncachedFiles, 1)
+	opts.FileCache = pebble.NewFileCache(min(runtime.GOMAXPROCS(0), 1+cached/32), cached)
+	defer opts.FileCache.Unref()
+
 	db, err := pebble.Open(path, opts)
 	if err == nil && access == Inspect {
-		if err = readAll(db); err == nil && !opts.DisableWAL {
-			err = checkWAL(g, path)
-		}
-		if err != nil {
+		if err = verify(opts.FS, db, path, !opts.DisableWAL); err != nil {
 			err = errors.Join(err, db.Close())
 		}
 	}
-	if err != nil && access == Inspect {
+	if err != nil && (access == Inspect || pebble.IsCorruptionError(err)) {
 		return nil, Corruptf("%s: %v", path, err)
 	}
 	return db, err
 }
 
-// lockless keeps Pebble from creating a lock file in a store that is only being
-// inspected. The directory's lock covers the stores.
-type lockless struct{ *Guard }
-
-func (lockless) Lock(string) (io.Closer, error) { return io.NopCloser(nil), nil }
-
-func readAll(db *pebble.DB) (err error) {
-	it, err := db.NewIter(nil)
-	if err != nil {
-		return err
-	}
-	defer func() {
-		// Pebble panics while reporting a blob file that it cannot open.
-		if cause := recover(); cause != nil {
-			err = fmt.Errorf("a blob file is missing, cut short or damaged (%v)", cause)
-		}
-		err = errors.Join(err, it.Close())
-	}()
-	for ok := it.First(); ok && err == nil; ok = it.Next() {
-		_, err = it.ValueAndErr()
+// HaltIfCorrupt returns an error from the store at path, unless it is Pebble's
+// report of damage. Pebble raises no event for some of those.
+func (g *Guard) HaltIfCorrupt(path string, err error) error {
+	if pebble.IsCorruptionError(err) {
+		g.Halt(Corruptf("%s: %v", path, err))
 	}
 	return err
 }

@@ -9,6 +9,7 @@ import (
 	"math/bits"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
+	"github.com/cockroachdb/pebble/v2/vfs/atomicfs"
 	"github.com/cockroachdb/pebble/v2/wal"
 
 	"github.com/ramdur/ramdur/internal/data/units"
@@ -16,16 +17,37 @@ import (
 
 // Pebble's write-ahead log is blocks of chunks, and a batch is one or more chunks.
 // A chunk's header has a checksum (4 bytes), the length of its data (2), its kind
-// (1), the log's number (4) and an offset (8), all little-endian.
+// (1), the log's number (4) and an offset (8), all little-endian. A manifest is
+// the same, with a header that ends after the kind.
 const (
 	walBlockBytes    = 32 * units.KiB
 	chunkHeaderBytes = 19
-
-	wholeBatch, batchStart, batchEnd = 9, 10, 12
-	checksumDelta                    = 0xa282ead8
+	shortHeaderBytes = 7
+	checksumDelta    = 0xa282ead8
 )
 
+// The kinds of chunk, counted from that of a whole batch.
+const batchStart, batchEnd = 1, 3
+
+// chunkFormat describes the chunks of one file.
+type chunkFormat struct {
+	headerBytes int
+	wholeBatch  byte
+	number      uint32
+}
+
+var manifestChunks = chunkFormat{headerBytes: shortHeaderBytes, wholeBatch: 1}
+
+func walChunks(number uint32) chunkFormat {
+	return chunkFormat{headerBytes: chunkHeaderBytes, wholeBatch: 9, number: number}
+}
+
 var castagnoli = crc32.MakeTable(crc32.Castagnoli)
+
+// checksum is the CRC that Pebble gives its chunks and blocks.
+func checksum(data []byte) uint32 {
+	return bits.RotateLeft32(crc32.Checksum(data, castagnoli), 17) + checksumDelta
+}
 
 // checkWAL refuses a store that has lost synced batches. Pebble opens one whose
 // write-ahead log is missing, and mostly takes damage within the newest for the
@@ -41,20 +63,34 @@ func checkWAL(files vfs.FS, dir string) error {
 	}
 	newest := logs[len(logs)-1]
 	_, path := newest.SegmentLocation(0)
+	return checkChunks(files, "write-ahead log", path, walChunks(uint32(newest.Num)))
+}
+
+// checkManifest does the same for the manifest, which Pebble reads up to its first
+// damage without a word. Each of its edits is synced before the next is written.
+func checkManifest(files vfs.FS, dir string) error {
+	name, err := atomicfs.ReadMarker(files, dir, "manifest")
+	if err != nil {
+		return err
+	}
+	return checkChunks(files, "manifest", files.PathJoin(dir, name), manifestChunks)
+}
+
+func checkChunks(files vfs.FS, what, path string, format chunkFormat) error {
 	f, err := files.Open(path)
 	if err != nil {
 		return err
 	}
-	at, err := findDamage(f, uint32(newest.Num))
+	at, err := findDamage(f, format)
 	if err == nil && at >= 0 {
-		err = fmt.Errorf("its write-ahead log %s is damaged at byte %d", files.PathBase(path), at)
+		err = fmt.Errorf("its %s %s is damaged at byte %d", what, files.PathBase(path), at)
 	}
 	return errors.Join(err, f.Close())
 }
 
 // findDamage returns the offset of the first bad chunk if a batch starts after
 // it, and otherwise -1. A reused file ends in chunks with other numbers.
-func findDamage(in io.Reader, number uint32) (int64, error) {
+func findDamage(in io.Reader, format chunkFormat) (int64, error) {
 	block := make([]byte, walBlockBytes)
 	firstBad := int64(-1)
 	for offset := int64(0); ; offset += walBlockBytes {
@@ -65,12 +101,12 @@ func findDamage(in io.Reader, number uint32) (int64, error) {
 		if err != nil && !errors.Is(err, io.ErrUnexpectedEOF) {
 			return -1, err
 		}
-		for at := 0; at+chunkHeaderBytes <= n; {
-			size, kind, intact := readChunk(block[at:n], number)
+		for at := 0; at+format.headerBytes <= n; {
+			size, kind, intact := format.readChunk(block[at:n])
 			switch {
 			case !intact && firstBad < 0:
 				firstBad = offset + int64(at)
-			case intact && firstBad >= 0 && (kind == wholeBatch || kind == batchStart):
+			case intact && firstBad >= 0 && kind <= batchStart:
 				return firstBad, nil
 			}
 			at += size
@@ -81,11 +117,10 @@ func findDamage(in io.Reader, number uint32) (int64, error) {
 // readChunk describes the chunk that rest starts with. Without a header of this
 // log its size is 1, so that the caller searches on. With one the caller skips
 // the data, which is users' and could be made to look like anything.
-func readChunk(rest []byte, number uint32) (size int, kind byte, intact bool) {
-	size, kind = chunkHeaderBytes+int(binary.LittleEndian.Uint16(rest[4:])), rest[6]
-	if kind < wholeBatch || kind > batchEnd || binary.LittleEndian.Uint32(rest[7:]) != number || size > walBlockBytes {
+func (f chunkFormat) readChunk(rest []byte) (size int, kind byte, intact bool) {
+	size, kind = f.headerBytes+int(binary.LittleEndian.Uint16(rest[4:])), rest[6]-f.wholeBatch
+	if kind > batchEnd || size > walBlockBytes || f.headerBytes > shortHeaderBytes && binary.LittleEndian.Uint32(rest[shortHeaderBytes:]) != f.number {
 		return 1, 0, false
 	}
-	return size, kind, size <= len(rest) &&
-		bits.RotateLeft32(crc32.Checksum(rest[6:size], castagnoli), 17)+checksumDelta == binary.LittleEndian.Uint32(rest)
+	return size, kind, size <= len(rest) && checksum(rest[6:size]) == binary.LittleEndian.Uint32(rest)
 }

@@ -130,7 +130,7 @@ func FuzzWAL(f *testing.F) {
 	fs, _ := syncedStore(f, 3)
 	f.Add(readFile(f, fs, walPath(f, fs)), uint32(4))
 	f.Fuzz(func(t *testing.T, content []byte, number uint32) {
-		at, err := findDamage(bytes.NewReader(content), number)
+		at, err := findDamage(bytes.NewReader(content), walChunks(number))
 		if err != nil || at >= int64(len(content)) {
 			t.Fatalf("damage at byte %d of %d, error %v", at, len(content), err)
 		}
