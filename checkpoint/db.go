@@ -41,9 +41,11 @@ type DB struct {
 
 	writtenRows, writtenBytes atomic.Int64 // since the store was opened
 	unflushed                 backlog
+	gaps                      gaps
 
 	batch *pebble.Batch
-	err   error // of the batch
+	err   error         // of the batch
+	puts  *codec.Writer // the prefixes of the batch's rows that are not deletes
 	key   []byte
 	w     *codec.Writer
 
@@ -85,7 +87,10 @@ func (db *DB) options() *pebble.Options {
 
 // Open opens the database in dir. A new one has no state: its index is 0.
 func Open(dir *disk.Dir, access disk.Access, log *slog.Logger) (*DB, error) {
-	db := &DB{dir: dir, w: codec.NewWriter(nil), collecting: make(chan struct{}, 1), meter: meter{since: time.Now()}}
+	db := &DB{
+		dir: dir, gaps: gaps{minSteps: minGapSteps}, puts: codec.NewWriter(nil), w: codec.NewWriter(nil),
+		collecting: make(chan struct{}, 1), meter: meter{since: time.Now()},
+	}
 	db.opts = db.options()
 	var err error
 	if db.pebble, err = dir.FS.OpenPebble(db.path(), access, db.opts, log); err != nil {
@@ -121,6 +126,8 @@ func (db *DB) Write(version kv.Version, writes []kv.Write) {
 		db.w.Buf = db.w.Buf[:0]
 		if !w.Delete {
 			(&storedValue{w.Value}).Encode(db.w)
+			prefix, _, _ := splitRowKey(db.key)
+			db.puts.Bytes(prefix)
 		}
 		db.set(db.key, db.w.Buf)
 		if w.Deadline != 0 {
@@ -172,6 +179,8 @@ func (db *DB) commitBatch() error {
 		db.unflushed.add(batch)
 		err = batch.Commit(pebble.NoSync)
 	}
+	db.gaps.put(db.puts.Buf)
+	db.puts.Buf = db.puts.Buf[:0]
 	return errors.Join(err, batch.Close())
 }
 

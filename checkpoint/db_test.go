@@ -87,6 +87,7 @@ func TestAPagePassesOverBoundedlyManyDeletes(t *testing.T) {
 	writes[0].Delete, writes[len(writes)-1].Delete = false, false
 	s.put(writes...)
 	for _, reverse := range []bool{false, true} {
+		s.gaps.forget()
 		if rows, pages := s.scanAll(1, kv.Scan{Limit: 10, Reverse: reverse}, math.MaxInt); len(rows) != 2 || pages != 2 {
 			t.Errorf("reverse %v: %d rows in %d pages, want 2 in 2", reverse, len(rows), pages)
 		}

@@ -53,6 +53,19 @@ func appendPrefix(dst, key []byte) []byte {
 	}
 }
 
+// appendEnd appends what comes after all versions of the key with prefix, and before any other key.
+func appendEnd(dst, prefix []byte) []byte {
+	return append(append(dst, prefix[:len(prefix)-1]...), 2)
+}
+
+// prefixEndingAt undoes appendEnd, if bound came from it.
+func prefixEndingAt(bound []byte) (prefix []byte, ok bool) {
+	if key, ok := bytes.CutSuffix(bound, []byte{0, 2}); ok {
+		return slices.Concat(key, []byte{0, 1}), true
+	}
+	return nil, false
+}
+
 func appendVersion(prefix []byte, version kv.Version) []byte {
 	return binary.BigEndian.AppendUint64(prefix, ^uint64(version))
 }

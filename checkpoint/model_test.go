@@ -111,8 +111,12 @@ func (m *machine) PassTime(t *rapid.T) {
 }
 
 func (m *machine) Scan(t *rapid.T) {
-	snapshot := drawVersion(t, m.at.Horizon, m.at.Version)
-	for range 4 {
+	m.s.gaps.minSteps = rapid.SampledFrom([]uint64{0, 2, minGapSteps}).Draw(t, "minSteps")
+	for range 8 {
+		snapshot := m.at.Version
+		if rapid.Bool().Draw(t, "old") {
+			snapshot = drawVersion(t, m.at.Horizon, m.at.Version)
+		}
 		scan := kv.Scan{
 			Range: anyRange.Draw(t, "range"), Limit: rapid.IntRange(1, 20).Draw(t, "limit"),
 			Reverse: rapid.Bool().Draw(t, "reverse"), KeysOnly: rapid.Bool().Draw(t, "keysOnly"),

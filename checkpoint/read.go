@@ -37,7 +37,7 @@ func (db *DB) Read(snapshot kv.Version, keys [][]byte, items []kv.Item, maxBytes
 
 func (c *cursor) read(prefix []byte) (item kv.Item, err error) {
 	item = kv.Item{Presence: kv.Absent, From: c.horizon, Until: c.applied, Newest: true}
-	c.it.SeekGE(prefix)
+	c.seekWithin(prefix, prefix)
 	version, found := c.at(prefix)
 	if found && version > c.snapshot {
 		c.target = appendVersion(append(c.target[:0], prefix...), c.snapshot)

@@ -3,127 +3,191 @@ package checkpoint
 import (
 	"bytes"
 
-	"github.com/cockroachdb/pebble/v2"
-
-	"github.com/ramdur/ramdur/internal/data/codec"
 	"github.com/ramdur/ramdur/internal/data/kv"
 )
 
 // maxPageKeys bounds the keys, live or not, that one page passes over.
 const maxPageKeys = 32768
 
-// cursor reads keys as of one snapshot.
-type cursor struct {
-	db               *DB
-	it               *pebble.Iterator
-	r                *codec.Reader
-	snapshot         kv.Version
-	horizon, applied kv.Version
-	target           []byte
-}
-
-// withCursor calls use with a cursor over keys.
-func (db *DB) withCursor(snapshot kv.Version, keys kv.Range, use func(*cursor) error) (err error) {
-	db.replacing.RLock()
-	defer db.replacing.RUnlock()
-	// The iterator has every write up to a version taken before it is made,
-	// and every version down to a horizon taken after.
-	c := &cursor{db: db, r: codec.NewReader(nil), snapshot: snapshot, applied: db.Position().Version}
-	first, end := rowBounds(keys)
-	if c.it, err = db.pebble.NewIter(&pebble.IterOptions{LowerBound: first, UpperBound: end}); err != nil {
-		return err
-	}
-	c.horizon = db.Position().Horizon
-	if err = checkSnapshot(snapshot, c.horizon, c.applied); err == nil {
-		err = use(c)
-	}
-	db.halt(c.it.Close())
-	return db.dir.FS.HaltIfCorrupt(db.path(), err)
-}
-
-// at returns the version that the iterator is at, if it is one of the key with prefix.
-func (c *cursor) at(prefix []byte) (version kv.Version, ok bool) {
-	if !c.it.Valid() {
-		return 0, false
-	}
-	found, version, _ := splitRowKey(c.it.Key())
-	return version, bytes.Equal(found, prefix)
-}
-
-// seek moves to the version of a key that the snapshot sees, if there is one.
-func (c *cursor) seek(prefix []byte) (found bool, err error) {
-	c.target = appendVersion(append(c.target[:0], prefix...), c.snapshot)
-	c.it.SeekGE(c.target)
-	_, found = c.at(prefix)
-	return found, c.it.Error()
-}
-
 // Scan returns a page of the live keys in a range at snapshot.
-func (db *DB) Scan(snapshot kv.Version, scan *kv.Scan, maxBytes int) (page kv.Page, err error) {
-	if scan.Range.Empty() {
-		return page, nil
-	}
-	err = db.withCursor(snapshot, scan.Range, func(c *cursor) error {
-		var prefix, key []byte
-		valid := c.it.First
-		if scan.Reverse {
-			valid = c.it.Last
-		}
-		for passed, more := 0, valid(); more; passed++ {
-			found, version, _ := splitRowKey(c.it.Key())
-			// A page that had reached no key would pass for the end of the range.
-			if passed > 0 && (len(page.Rows) == scan.Limit || maxBytes <= 0 || passed == maxPageKeys) {
-				page.Reached = bytes.Clone(key)
-				return nil
-			}
-			prefix = append(prefix[:0], found...)
-			key = appendKey(key[:0], prefix)
-			// Going forwards the iterator is at the key's newest version.
-			visible, err := true, error(nil)
-			if scan.Reverse || version > snapshot {
-				visible, err = c.seek(prefix)
-			}
-			if err == nil && visible {
-				err = c.addRow(&page, key, scan.KeysOnly, &maxBytes)
-			}
-			if err != nil {
-				return err
-			}
-			more = c.leave(prefix, scan.Reverse)
-		}
-		return c.it.Error()
-	})
-	return page, err
+func (db *DB) Scan(snapshot kv.Version, scan *kv.Scan, maxBytes int) (kv.Page, error) {
+	s := scanner{Scan: scan, room: maxBytes}
+	err := s.run(db, snapshot)
+	return s.page, err
 }
 
-func (c *cursor) addRow(page *kv.Page, key []byte, keysOnly bool, room *int) error {
-	if stored := c.it.LazyValue(); stored.Len() == 0 {
+// scanner makes one page, and finds the gaps on its way.
+type scanner struct {
+	*cursor
+	*kv.Scan
+	page   kv.Page
+	room   int // bytes
+	passed int // keys
+	full   bool
+
+	prefix, end, key []byte // of the last key that was passed
+
+	dead  deadRun
+	found []*gap
+	steps uint64 // that Pebble had taken when the last run ended
+}
+
+// deadRun is what the scan has passed since it last met a gap, or a key that is
+// live at its snapshot or later.
+type deadRun struct {
+	from     []byte
+	since    kv.Version
+	afterGap bool
+}
+
+func (s *scanner) run(db *DB, snapshot kv.Version) error {
+	if s.Range.Empty() {
 		return nil
 	}
-	row := kv.Row{Key: bytes.Clone(key)}
-	_, row.Version, row.Deadline = splitRowKey(c.it.Key())
-	if !keysOnly {
-		value, _ := c.db.value(c.it, c.r)
+	survey := db.gaps.begin()
+	defer db.gaps.end(survey)
+	return db.withCursor(snapshot, s.Range, func(c *cursor) error {
+		s.cursor = c
+		var rest span
+		rest.first, rest.end = rowBounds(s.Range)
+		start, finish := s.edges(rest)
+		s.startRun(start, false)
+		for !rest.empty() && !s.full {
+			part, leap := db.gaps.next(rest, s.Reverse, snapshot)
+			if leap {
+				near, far := s.edges(part)
+				s.endRun(near, true)
+				s.startRun(far, true)
+			} else if err := s.walk(part); err != nil {
+				return err
+			}
+			if s.Reverse {
+				rest.end = part.first
+			} else {
+				rest.first = part.end
+			}
+		}
+		if !s.full {
+			s.endRun(finish, false)
+		}
+		db.gaps.learn(survey, s.found, s.applied)
+		return nil
+	})
+}
+
+// edges returns the ends of a span in the order that the scan meets them.
+func (s *scanner) edges(of span) (near, far []byte) {
+	if s.Reverse {
+		return of.end, of.first
+	}
+	return of.first, of.end
+}
+
+// walk passes the keys of part until the page is full.
+func (s *scanner) walk(part span) error {
+	s.it.SetBounds(part.first, part.end)
+	for more := s.enter(part); more; more = s.leave(part) {
+		found, version, _ := splitRowKey(s.it.Key())
+		s.prefix = append(s.prefix[:0], found...)
+		s.end = appendEnd(s.end[:0], found)
+		near, far := s.edges(span{s.prefix, s.end})
+		// A page that had reached no key would pass for the end of the range.
+		if s.passed > 0 && (len(s.page.Rows) == s.Limit || s.room <= 0 || s.passed == maxPageKeys) {
+			s.page.Reached, s.full = bytes.Clone(s.key), true
+			s.endRun(near, false)
+			return nil
+		}
+		s.key, s.passed = appendKey(s.key[:0], s.prefix), s.passed+1
+		if s.Reverse { // which arrives at the oldest version
+			if !s.it.SeekGE(s.prefix) {
+				break
+			}
+			version, _ = s.at(s.prefix)
+		}
+		if version <= s.snapshot && !s.live() {
+			s.dead.since = max(s.dead.since, version)
+		} else {
+			s.endRun(near, false)
+			s.startRun(far, false)
+			if err := s.addRow(version); err != nil {
+				return err
+			}
+		}
+	}
+	return s.it.Error()
+}
+
+// enter moves to a version of the first key that the scan meets in part.
+//
+// The collected versions of a key count towards the gap after it. So enter and
+// leave take care not to go through those of a key that ends where part does.
+func (s *scanner) enter(part span) bool {
+	if !s.Reverse {
+		return s.it.First()
+	}
+	if prefix, ok := prefixEndingAt(part.end); ok {
+		return s.it.SeekGE(prefix) || s.it.Error() == nil && s.it.SeekLT(prefix)
+	}
+	return s.it.Last()
+}
+
+// leave moves to a version of the next key, and reports whether part has one.
+func (s *scanner) leave(part span) bool {
+	if s.Reverse {
+		return s.it.SeekLT(s.prefix)
+	}
+	if bytes.Equal(s.end, part.end) {
+		return false
+	}
+	// Most keys have one version, and a step is cheaper than a seek.
+	if _, same := s.at(s.prefix); same {
+		if !s.it.Next() {
+			return false
+		}
+		if _, same = s.at(s.prefix); !same {
+			return true
+		}
+	}
+	return s.it.SeekGE(s.end)
+}
+
+// live reports whether the iterator is at a value and not a delete.
+func (s *scanner) live() bool {
+	stored := s.it.LazyValue()
+	return stored.Len() > 0
+}
+
+// addRow adds the key if the snapshot sees it. The iterator is at its newest version.
+func (s *scanner) addRow(newest kv.Version) error {
+	if newest > s.snapshot {
+		if found, err := s.seek(s.prefix); !found || !s.live() {
+			return err
+		}
+	}
+	row := kv.Row{Key: bytes.Clone(s.key)}
+	_, row.Version, row.Deadline = splitRowKey(s.it.Key())
+	if !s.KeysOnly {
+		value, _ := s.db.value(s.it, s.r)
 		row.Value = bytes.Clone(value)
 	}
-	page.Rows = append(page.Rows, row)
-	*room -= len(row.Key) + len(row.Value)
+	s.page.Rows = append(s.page.Rows, row)
+	s.room -= len(row.Key) + len(row.Value)
 	return nil
 }
 
-// leave moves to a version of the next key, and reports whether there is one.
-func (c *cursor) leave(prefix []byte, reverse bool) bool {
-	if reverse {
-		return c.it.SeekLT(prefix)
+// startRun dates the run no earlier than the horizon, since what has been collected
+// may have been live until then, and an older scan may still be under way.
+func (s *scanner) startRun(at []byte, afterGap bool) {
+	s.dead = deadRun{from: append(s.dead.from[:0], at...), since: s.horizon, afterGap: afterGap}
+}
+
+// endRun notes the run as a gap if it was costly, or if it links two gaps.
+func (s *scanner) endRun(at []byte, beforeGap bool) {
+	before := s.steps
+	s.steps = s.it.Stats().InternalStats.PointCount
+	if worthwhile := s.steps-before >= s.db.gaps.minSteps || s.dead.afterGap && beforeGap; worthwhile && !bytes.Equal(s.dead.from, at) {
+		g := &gap{since: s.dead.since}
+		g.first, g.end = s.edges(span{bytes.Clone(s.dead.from), bytes.Clone(at)})
+		s.found = append(s.found, g)
 	}
-	// Most keys have one version, and a step is cheaper than a seek.
-	if _, same := c.at(prefix); same {
-		c.it.Next()
-	}
-	if _, same := c.at(prefix); same {
-		c.target = append(c.target[:0], prefix...)
-		c.target[len(c.target)-1]++
-		c.it.SeekGE(c.target)
-	}
-	return c.it.Valid()
 }

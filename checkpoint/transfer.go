@@ -130,6 +130,7 @@ func (im *Import) Install() error {
 	db.replacing.Lock()
 	defer db.replacing.Unlock()
 	db.generation++
+	db.gaps.forget()
 	_, err := db.pebble.IngestAndExcise(context.Background(), im.paths, nil, nil, pebble.KeyRange{Start: firstKey, End: endOfKeys})
 	if err != nil {
 		return db.dir.FS.HaltIfCorrupt(db.path(), err)
