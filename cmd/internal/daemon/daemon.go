@@ -3,13 +3,13 @@
 package daemon
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"log/slog"
 	"os"
 	"os/signal"
-	"strings"
 	"syscall"
 
 	"github.com/spf13/cobra"
@@ -18,6 +18,7 @@ import (
 	"github.com/ramdur/ramdur/internal/net/security"
 	"github.com/ramdur/ramdur/internal/server/service"
 	"github.com/ramdur/ramdur/internal/sys/buildinfo"
+	"github.com/ramdur/ramdur/internal/sys/environ"
 	"github.com/ramdur/ramdur/internal/sys/memory"
 	"github.com/ramdur/ramdur/internal/sys/threads"
 )
@@ -42,7 +43,7 @@ type Command struct {
 }
 
 // Main runs the command and exits: with 0 after SIGTERM or SIGINT, 1 if the
-// server fails, and 2 for bad usage.
+// server fails, and 2 for bad usage. The Go runtime also exits with 2, after a crash.
 func (c *Command) Main() {
 	var common Common
 	var level, format, profile string
@@ -51,11 +52,16 @@ func (c *Command) Main() {
 		Use: c.Name + " [flags]", Version: buildinfo.Version(), Args: cobra.NoArgs, SilenceUsage: true, SilenceErrors: true,
 		Long: c.About + "\n\nEvery flag is also an environment variable: --log-level is RAMDUR_LOG_LEVEL.",
 		RunE: func(cmd *cobra.Command, _ []string) (err error) {
+			hangups := outliveTerminal()
 			if err := readEnvironment(cmd.Flags()); err != nil {
 				return err
 			}
 			if common.Logger, err = newLogger(level, format); err != nil {
 				return err
+			}
+			// Before the checks, since a stray may be why one of them fails.
+			for _, stray := range environ.Strays(os.Environ()) {
+				common.Logger.Warn("unknown environment variable is ignored", "variable", stray.Name, "nearest", cmp.Or(stray.Nearest, "none"))
 			}
 			if err := errors.Join(common.check(), c.Check(&common, cmd.Flags())); err != nil {
 				return err
@@ -64,6 +70,7 @@ func (c *Command) Main() {
 				return err
 			}
 			started = true
+			go common.upkeep(hangups)
 			return withProfile(profile, func() error { return c.serve(&common) })
 		},
 	}
@@ -117,7 +124,7 @@ func (c *Command) serve(common *Common) error {
 // readEnvironment sets the flags that the command line left alone.
 func readEnvironment(flags *pflag.FlagSet) (err error) {
 	flags.VisitAll(func(flag *pflag.Flag) {
-		name := "RAMDUR_" + strings.ToUpper(strings.ReplaceAll(flag.Name, "-", "_"))
+		name := environ.Variable(flag.Name)
 		if value := os.Getenv(name); value != "" && !flag.Changed && flag.Name != "help" && flag.Name != "version" {
 			if setErr := flags.Set(flag.Name, value); setErr != nil {
 				err = errors.Join(err, fmt.Errorf("%s: %w", name, setErr))

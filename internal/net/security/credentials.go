@@ -3,6 +3,7 @@ package security
 import (
 	"crypto/tls"
 	"crypto/x509"
+	"encoding/pem"
 	"errors"
 	"fmt"
 	"slices"
@@ -11,6 +12,8 @@ import (
 // NodeName is the DNS name that marks a certificate as a node's. Callers check it
 // in place of the host that they dialled, so nodes can come and go at any address.
 const NodeName = "node.ramdur.internal"
+
+var errNoCA = errors.New("the CA file holds no certificate in PEM form")
 
 // Credentials are a caller's side of security. A nil value is no TLS and no token.
 type Credentials struct {
@@ -77,17 +80,34 @@ func namesNode(cert *x509.Certificate) bool { return slices.Contains(cert.DNSNam
 func parseRoots(text []byte) (*x509.CertPool, error) {
 	roots := x509.NewCertPool()
 	if !roots.AppendCertsFromPEM(text) {
-		return nil, errors.New("the CA file holds no certificate in PEM form")
+		return nil, errNoCA
 	}
 	return roots, nil
+}
+
+// parseCertificates passes over whatever else the text holds, as a pool of roots does.
+func parseCertificates(text []byte) (certs []*x509.Certificate) {
+	for block, rest := pem.Decode(text); block != nil; block, rest = pem.Decode(rest) {
+		if cert, err := x509.ParseCertificate(block.Bytes); err == nil && block.Type == "CERTIFICATE" {
+			certs = append(certs, cert)
+		}
+	}
+	return certs
+}
+
+func encodeCertificates(certs ...*x509.Certificate) (text []byte) {
+	for _, cert := range certs {
+		text = append(text, pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: cert.Raw})...)
+	}
+	return text
 }
 
 // keys is a node's certificate and the CAs that it trusts, for each use.
 type keys struct {
 	server, mutual, caller *tls.Config
 
-	// first is the certificate whose end stops other nodes from accepting this one.
-	first *x509.Certificate
+	// chain runs from the node's certificate to its root, and trusted is the CA file.
+	chain, trusted []*x509.Certificate
 }
 
 // parseKeys takes the certificate, its key and the CAs. It refuses what the other
@@ -114,7 +134,7 @@ func parseKeys(files [][]byte) (*keys, error) {
 	}
 	own := []tls.Certificate{pair}
 	return &keys{
-		first:  firstToEnd(chains),
+		chain: longestLived(chains), trusted: parseCertificates(files[2]),
 		server: &tls.Config{MinVersion: tls.VersionTLS12, Certificates: own},
 		mutual: &tls.Config{
 			MinVersion: tls.VersionTLS13, Certificates: own, ClientAuth: tls.VerifyClientCertIfGiven, ClientCAs: roots, SessionTicketsDisabled: true,

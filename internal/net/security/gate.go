@@ -34,8 +34,10 @@ type Config struct {
 
 // Gate is a node's side of security. A nil Gate is open.
 type Gate struct {
-	keys   *watched[keys]
-	tokens *watched[tokenTable]
+	keys     *watched[keys]
+	tokens   *watched[tokenTable]
+	log      *slog.Logger
+	reminder reminder
 }
 
 // Check reports settings that do not go together.
@@ -56,7 +58,7 @@ func NewGate(c Config, log *slog.Logger) (*Gate, error) {
 	if err := c.Check(); err != nil || c.CertFile == "" {
 		return nil, err
 	}
-	g := new(Gate)
+	g := &Gate{log: log}
 	var err error
 	if g.keys, err = watch(log, parseKeys, c.CertFile, c.KeyFile, c.CAFile); err != nil {
 		return nil, err
@@ -75,6 +77,16 @@ func NewGate(c Config, log *slog.Logger) (*Gate, error) {
 		return nil, errors.New("there are no tokens, so no client could connect")
 	}
 	return g, nil
+}
+
+// Reload reads the files now, and logs again why it cannot use them.
+func (g *Gate) Reload() {
+	if g != nil {
+		g.keys.reload()
+	}
+	if g.NeedsToken() {
+		g.tokens.reload()
+	}
 }
 
 // NeedsToken reports whether clients must present a token.

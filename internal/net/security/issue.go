@@ -15,10 +15,11 @@ import (
 	"net"
 	"os"
 	"path/filepath"
+	"slices"
 	"time"
 )
 
-const caLifetime = 10 * 365 * 24 * time.Hour
+const caLifetime = 10 * 365 * day
 
 // Dir is a directory of the files that Issue makes.
 type Dir string
@@ -36,17 +37,28 @@ func (d Dir) Config() Config {
 	return Config{CertFile: d.path("node.pem"), KeyFile: d.path("node-key.pem"), CAFile: d.CAFile(), TokensFile: d.path("tokens")}
 }
 
-// Issue makes a node certificate, valid for loopback and for hosts, in place of any
-// that the directory has. It makes a CA and tokens only if there are none, and
-// returns the files that it wrote.
-func (d Dir) Issue(hosts []string, lifetime time.Duration) (written []string, err error) {
+// Issued is what Issue did.
+type Issued struct {
+	Written []string
+	// Names are the hosts that the node certificate is valid for.
+	Names []string
+	// Ends is the end of the node certificate, and CAEnds that of the CA.
+	Ends, CAEnds time.Time
+	// OldCAEnds is the end of earlier copies of the CA file, if the CA was renewed.
+	OldCAEnds time.Time
+}
+
+// Issue makes a node certificate in place of any that the directory has. It is valid for
+// loopback, for hosts and for the names of the earlier one. Issue makes a CA and tokens
+// only if there are none, and renews a CA that would not outlast the certificate.
+func (d Dir) Issue(hosts []string, lifetime time.Duration) (issued Issued, err error) {
 	if err := os.MkdirAll(string(d), 0o700); err != nil {
-		return nil, err
+		return issued, err
 	}
 	write := func(path string, text []byte, mode fs.FileMode) {
 		if err == nil {
 			if err = replaceFile(path, text, mode); err == nil {
-				written = append(written, path)
+				issued.Written = append(issued.Written, path)
 			}
 		}
 	}
@@ -57,21 +69,38 @@ func (d Dir) Issue(hosts []string, lifetime time.Duration) (written []string, er
 		write(certFile, cert, 0o644)
 	}
 
-	files, caKey := d.Config(), d.path("ca-key.pem")
+	files, caKey, now := d.Config(), d.path("ca-key.pem"), time.Now()
+	kept, err := earlierNames(files.CertFile)
+	if err != nil {
+		return issued, err
+	}
+	node, caEnd := nodeTemplate(append(kept, hosts...), now.Add(lifetime)), now.Add(max(caLifetime, lifetime+ExpiryNotice))
 	if missing(files.CAFile) && missing(caKey) {
 		create(files.CAFile, caKey, &x509.Certificate{
-			Subject: pkix.Name{CommonName: "RAM-DUR CA " + rand.Text()[:8]}, NotAfter: time.Now().Add(caLifetime),
+			Subject: pkix.Name{CommonName: "RAM-DUR CA " + rand.Text()[:8]}, NotAfter: caEnd,
 			IsCA: true, BasicConstraintsValid: true, MaxPathLenZero: true, KeyUsage: x509.KeyUsageCertSign,
 		}, nil)
 	}
 	if err != nil {
-		return written, err
+		return issued, err
 	}
-	ca, err := tls.LoadX509KeyPair(files.CAFile, caKey)
+	ca, err := loadAuthority(files.CAFile, caKey)
 	if err != nil {
-		return written, fmt.Errorf("cannot sign with the CA in %s: %w", d, err)
+		return issued, fmt.Errorf("cannot sign with the CA in %s: %w", d, err)
 	}
-	create(files.CertFile, files.KeyFile, nodeTemplate(hosts, lifetime), &ca)
+	switch end := ca.signer.Leaf.NotAfter; {
+	case ca.renewable() && end.Sub(now) < max(lifetime, ExpiryNotice):
+		var text []byte
+		text, err = ca.renew(caEnd)
+		if write(files.CAFile, text, 0o644); err != nil {
+			return issued, fmt.Errorf("cannot renew the CA in %s: %w", d, err)
+		}
+		issued.OldCAEnds = end
+	case now.After(end):
+		return issued, fmt.Errorf("the CA in %s expired on %s, and only its issuer can renew it", d, end.Format(time.DateOnly))
+	}
+	create(files.CertFile, files.KeyFile, node, &ca.signer)
+	issued.Names, issued.Ends, issued.CAEnds = names(node), node.NotAfter, ca.signer.Leaf.NotAfter
 
 	if missing(files.TokensFile) {
 		table := []byte("# One RIGHTS:TOKEN to a line. Nodes notice a change within seconds.\n")
@@ -82,18 +111,19 @@ func (d Dir) Issue(hosts []string, lifetime time.Duration) (written []string, er
 		}
 		write(files.TokensFile, table, 0o600)
 	}
-	return written, err
+	return issued, err
 }
 
-func nodeTemplate(hosts []string, lifetime time.Duration) *x509.Certificate {
+func nodeTemplate(hosts []string, end time.Time) *x509.Certificate {
 	template := &x509.Certificate{
-		Subject: pkix.Name{CommonName: NodeName}, NotAfter: time.Now().Add(lifetime),
+		Subject: pkix.Name{CommonName: NodeName}, NotAfter: end,
 		KeyUsage: x509.KeyUsageDigitalSignature, ExtKeyUsage: []x509.ExtKeyUsage{x509.ExtKeyUsageServerAuth, x509.ExtKeyUsageClientAuth},
 	}
 	for _, host := range append([]string{NodeName, "localhost", "127.0.0.1", "::1"}, hosts...) {
-		if ip := net.ParseIP(host); ip != nil {
+		switch ip := net.ParseIP(host); {
+		case ip != nil && !slices.ContainsFunc(template.IPAddresses, ip.Equal):
 			template.IPAddresses = append(template.IPAddresses, ip)
-		} else {
+		case ip == nil && !slices.Contains(template.DNSNames, host):
 			template.DNSNames = append(template.DNSNames, host)
 		}
 	}

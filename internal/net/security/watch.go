@@ -44,16 +44,28 @@ func (w *watched[T]) get() *T {
 	}
 	defer w.mu.Unlock()
 	if time.Since(w.checked) >= reloadPeriod {
-		switch changed, err := w.load(); {
-		case changed:
-			w.complaint = ""
-			w.log.Info("reloaded", "files", w.paths)
-		case err != nil && err.Error() != w.complaint:
-			w.complaint = err.Error()
-			w.log.Error("cannot reload; keeping what was read before", "error", err)
-		}
+		w.refresh()
 	}
 	return w.value.Load()
+}
+
+func (w *watched[T]) reload() {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	w.complaint = ""
+	w.refresh()
+}
+
+// refresh needs w.mu.
+func (w *watched[T]) refresh() {
+	switch changed, err := w.load(); {
+	case changed:
+		w.complaint = ""
+		w.log.Info("reloaded", "files", w.paths)
+	case err != nil && err.Error() != w.complaint:
+		w.complaint = err.Error()
+		w.log.Error("cannot reload; keeping what was read before", "error", err)
+	}
 }
 
 func (w *watched[T]) load() (changed bool, err error) {

@@ -7,18 +7,22 @@ import (
 	"github.com/prometheus/client_golang/prometheus/collectors"
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
+	"github.com/ramdur/ramdur/internal/net/security"
 	"github.com/ramdur/ramdur/internal/server/service"
 	"github.com/ramdur/ramdur/internal/sys/buildinfo"
 )
 
-func metricsHandler(current func() *service.Service) http.Handler {
+func metricsHandler(current func() *service.Service, gate *security.Gate) http.Handler {
 	registry := prometheus.NewRegistry()
-	registry.MustRegister(collector{current}, collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
+	registry.MustRegister(collector{current, gate}, collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
 	return promhttp.HandlerFor(registry, promhttp.HandlerOpts{MaxRequestsInFlight: 8})
 }
 
 // collector adds what can be read off a node's state to what it has measured.
-type collector struct{ service func() *service.Service }
+type collector struct {
+	service func() *service.Service
+	gate    *security.Gate
+}
 
 // Describe leaves the collector unchecked, as some metrics come and go.
 func (collector) Describe(chan<- *prometheus.Desc) {}
@@ -50,6 +54,9 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	gauge("max_memory_bytes", "A vnode's limit.", s.MaxMemoryBytes)
 	gauge("disk_bytes", "A core's files.", s.DiskBytes)
 	gauge("log_bytes", "The log that a core retains.", s.LogBytes)
+	if end := c.gate.Expiry(); !end.IsZero() {
+		gauge("certificate_expiry_timestamp_seconds", "When the node's certificate ends, or its CA if that is sooner.", uint64(end.Unix()))
+	}
 	if staleness, known := node.Staleness(); known {
 		emit(prometheus.GaugeValue, "staleness_seconds", "How old a commit can be that this node lacks.", staleness.Seconds(), nil)
 	}

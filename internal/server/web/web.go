@@ -53,7 +53,7 @@ func Serve(listener net.Listener, current func() *service.Service, gate *securit
 		"/readyz":              {security.None, s.onceStarted(s.serveReady)},
 		"/":                    {security.Read, http.FileServerFS(page).ServeHTTP},
 		"/status.json":         {security.Read, s.onceStarted(s.serveStatus)},
-		"/metrics":             {security.Read, s.onceStarted(metricsHandler(current).ServeHTTP)},
+		"/metrics":             {security.Read, s.onceStarted(metricsHandler(current, gate).ServeHTTP)},
 		"/debug/pprof/":        {security.Admin, pprof.Index},
 		"/debug/pprof/profile": {security.Admin, pprof.Profile},
 		"/debug/pprof/trace":   {security.Admin, pprof.Trace},

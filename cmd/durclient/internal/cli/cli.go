@@ -29,6 +29,8 @@ type Env struct {
 	Stdin          io.Reader
 	Stdout, Stderr io.Writer
 	Getenv         func(name string) string
+	// Environ is every variable, as NAME=VALUE.
+	Environ []string
 }
 
 // app is one run of durclient.
@@ -79,6 +81,7 @@ func (a *app) rootCommand() *cobra.Command {
 			"Exit codes: 0 done, 1 key not found or a check failed, 2 bad usage or input,\n" +
 			"3 failed with nothing committed, 4 outcome unknown.",
 		PersistentPreRunE: func(cmd *cobra.Command, _ []string) error {
+			a.noteStrays()
 			err := a.readFlags(cmd)
 			a.started = err == nil
 			return err

@@ -65,6 +65,7 @@ func (a *app) printStatus(status *wire.Status) {
 		rows = append(rows, []string{n.Name, n.Role.String(), n.Addr, string(n.State), version, partitions, keys, cached, memory, onDisk, hits})
 	}
 	a.out.printTable(rows)
+	a.noteExpiries(status.Nodes)
 	if status.Format != 0 && status.Format < cluster.NewestFormat {
 		a.note("An upgrade is not finished; see `durclient upgrade status`.")
 	}
