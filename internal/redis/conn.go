@@ -13,6 +13,7 @@ import (
 	"github.com/ramdur/ramdur/internal/data/kv"
 	"github.com/ramdur/ramdur/internal/data/units"
 	"github.com/ramdur/ramdur/internal/net/security"
+	"github.com/ramdur/ramdur/internal/net/transport"
 	"github.com/ramdur/ramdur/internal/net/wire"
 	"github.com/ramdur/ramdur/internal/redis/resp"
 )
@@ -49,6 +50,9 @@ type conn struct {
 	net, socket net.Conn
 	ctx         context.Context
 	cancel      context.CancelFunc
+	// seated says that seat is a client's. Until then another connection may displace this one.
+	seat   *transport.Seat
+	seated bool
 
 	parser    resp.Parser
 	input     []byte
@@ -225,7 +229,7 @@ func (c *conn) consume() (err error) {
 			}
 		}
 		if len(args) > 0 && err == nil {
-			err = cmp.Or(c.take(args), c.ctx.Err())
+			err = cmp.Or(c.admit(args), c.ctx.Err())
 		}
 		if len(c.run) >= maxRunSteps {
 			c.finishRun()
@@ -238,6 +242,32 @@ func (c *conn) consume() (err error) {
 		c.input, c.progressed = c.input[:copy(c.input, rest)], c.multi == nil && c.watches.bytes() < freeBytes
 	}
 	return cmp.Or(err, c.ctx.Err())
+}
+
+// admit takes a command if clients have room for this connection. That is settled by the
+// first command with rights, or by the one that gives them.
+func (c *conn) admit(args [][]byte) error {
+	if !c.findSeat() {
+		return errQuit
+	}
+	if err := c.take(args); err != nil {
+		return err
+	}
+	if !c.seated && c.rights != security.None {
+		c.seated = c.seat.Take() // if there is no room, the next command is told
+	}
+	return nil
+}
+
+// findSeat reports whether the connection may go on, and otherwise adds the refusal to the run.
+func (c *conn) findSeat() bool {
+	if c.seated || c.rights == security.None {
+		return true
+	}
+	if c.seated = c.seat.Take(); !c.seated {
+		c.run = append(c.run, step{err: replyError(tooManyClients)})
+	}
+	return c.seated
 }
 
 // take adds a command to the run, or ends the run and carries the command out.

@@ -24,6 +24,8 @@ const (
 	maxConns = 10_000
 	// maxStrangers bounds the connections that have yet to authenticate.
 	maxStrangers = 1024
+
+	tooManyClients = "ERR max number of clients reached"
 )
 
 type patience struct {
@@ -77,7 +79,7 @@ func serve(listener net.Listener, current func() *service.Service, gate *securit
 	s.wg.Go(func() {
 		for {
 			if socket, err := listener.Accept(); err == nil {
-				s.adopt(transport.Direct(socket))
+				s.adopt(socket)
 			} else if errors.Is(err, net.ErrClosed) {
 				return
 			} else { // out of file descriptors, say
@@ -95,15 +97,16 @@ func (s *Server) adopt(socket net.Conn) {
 		s.executor = newExecutor(node, s.patience.outage)
 	}
 	if s.conns >= maxConns {
-		if s.gate == nil {
-			_, _ = socket.Write([]byte("-ERR max number of clients reached\r\n")) // it is closed either way
-		}
-		_ = socket.Close()
+		s.turnAway(socket)
 		return
 	}
 	s.conns++
 	s.lastID++
-	c := newConn(s, socket)
+	c := newConn(s, transport.Direct(socket))
+	c.seat = transport.Arrive(func() {
+		s.turnAway(socket)
+		c.cancel()
+	})
 	// The oldest makes room, so that silent connections cannot keep a prompt one out.
 	if s.gate != nil {
 		if len(s.strangers) == maxStrangers {
@@ -114,11 +117,21 @@ func (s *Server) adopt(socket net.Conn) {
 	}
 	s.wg.Go(func() {
 		c.serve()
+		c.seat.Leave()
 		s.recognise(c)
 		s.mu.Lock()
 		defer s.mu.Unlock()
 		s.conns--
 	})
+}
+
+// turnAway closes a connection that has run no command. It says why unless that would take
+// a TLS handshake. So little has been sent before that the write cannot block.
+func (s *Server) turnAway(socket net.Conn) {
+	if s.gate == nil {
+		_, _ = socket.Write([]byte("-" + tooManyClients + "\r\n")) // it is closed either way
+	}
+	_ = socket.Close()
 }
 
 // recognise notes that c is no longer a stranger.

@@ -51,6 +51,9 @@ type Conn struct {
 	net, socket net.Conn
 	rights      security.Rights // of a server's caller
 	in          input
+	// seat is that of a server's caller. standing is what the serving goroutine last made it.
+	seat     *Seat
+	standing standing
 	// replyBacklog is the unsent output past which a server's late answers are refused.
 	replyBacklog int
 	// tasks has a token for each request of a client that is being worked on.

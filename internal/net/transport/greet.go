@@ -77,6 +77,9 @@ func (s *Server) greet(c *Conn) error {
 	if err := s.admit(c); err != nil {
 		return c.refuse(frame.ID, err)
 	}
+	if err := s.place(c); err != nil {
+		return c.refuse(frame.ID, err)
+	}
 	c.in.limit = wire.MaxBodyBytes
 	return c.Write(wire.OpHello, frame.ID, &s.self)
 }

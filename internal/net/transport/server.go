@@ -15,7 +15,6 @@ import (
 )
 
 const (
-	maxConns       = 10_000
 	maxClientTasks = 128
 	// flushBytes is the output past which a connection's next request waits.
 	flushBytes = 128 * units.KiB
@@ -37,6 +36,7 @@ type Server struct {
 	handlers    [256]func() Handler
 	largeFrames Budget
 	unread      unread
+	hall        *hall
 	ctx         context.Context
 	cancel      context.CancelFunc
 
@@ -51,7 +51,7 @@ type Server struct {
 // read, and a quarter of that for one peer. Register the handlers, then attach it to a Listener.
 func NewServer(self wire.Hello, inputBytes int64, log *slog.Logger) *Server {
 	ctx, cancel := context.WithCancel(context.Background())
-	s := &Server{self: self, log: log, largeFrames: Budget{Limit: inputBytes}, ctx: ctx, cancel: cancel, conns: map[*Conn]struct{}{}}
+	s := &Server{self: self, log: log, hall: process, largeFrames: Budget{Limit: inputBytes}, ctx: ctx, cancel: cancel, conns: map[*Conn]struct{}{}}
 	s.unread = unread{limit: int(inputBytes), patience: hoardTimeout, debts: map[*Conn]debt{}}
 	s.Handle(wire.OpPing, func(req *Request) error {
 		req.Reply(wire.Empty{})
@@ -81,12 +81,13 @@ func (s *Server) adopt(nc net.Conn) {
 	c.replyBacklog = int(min(backlogBytes, s.largeFrames.Limit/4))
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.ctx.Err() != nil || len(s.conns) >= maxConns {
+	if s.ctx.Err() != nil {
 		c.Close()
 		return
 	}
 	s.conns[c] = struct{}{}
 	s.awaitGreeting(c)
+	c.seat = s.hall.arrive(c.Close)
 	s.wg.Go(func() {
 		err := s.greet(c)
 		if err == nil {
@@ -96,6 +97,7 @@ func (s *Server) adopt(nc net.Conn) {
 			s.log.Debug("connection refused", "from", nc.RemoteAddr().String(), "why", err)
 		}
 		_ = c.fail(cmp.Or(err, ErrClosed))
+		c.seat.Leave()
 		s.mu.Lock()
 		defer s.mu.Unlock()
 		delete(s.conns, c)
@@ -109,6 +111,9 @@ func (s *Server) serve(c *Conn) error {
 		c.mu.Lock()
 		c.unread = &s.unread
 		c.mu.Unlock()
+	}
+	if c.standing == guest {
+		defer time.AfterFunc(guestTime, c.Close).Stop()
 	}
 	handlers := map[wire.Op]Handler{}
 	req := &Request{Conn: c}
@@ -171,6 +176,9 @@ func (s *Server) route(c *Conn, op wire.Op, isNode bool) (Handler, error) {
 		return nil, wire.Errorf(wire.CodeRefused, "%s, a %v, does not serve request %d", s.self.Name, s.self.Role, op)
 	}
 	if err := c.Require(op.Rights()); err != nil {
+		return nil, err
+	}
+	if err := s.reserve(c, op); err != nil {
 		return nil, err
 	}
 	return s.handlers[op](), nil

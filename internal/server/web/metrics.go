@@ -8,6 +8,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
 	"github.com/ramdur/ramdur/internal/net/security"
+	"github.com/ramdur/ramdur/internal/net/transport"
 	"github.com/ramdur/ramdur/internal/server/service"
 	"github.com/ramdur/ramdur/internal/sys/buildinfo"
 )
@@ -54,6 +55,10 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	gauge("max_memory_bytes", "A vnode's limit.", s.MaxMemoryBytes)
 	gauge("disk_bytes", "A core's files.", s.DiskBytes)
 	gauge("log_bytes", "The log that a core retains.", s.LogBytes)
+	clients := transport.Clients()
+	gauge("client_files", "File descriptors that clients hold, on all ports.", uint64(clients.Files))
+	gauge("max_client_files", "The most that they may hold.", uint64(clients.MaxFiles))
+	emit(prometheus.CounterValue, "clients_refused_total", "Times that a client found no file descriptor left for it.", float64(clients.Refused), nil)
 	if end := c.gate.Expiry(); !end.IsZero() {
 		gauge("certificate_expiry_timestamp_seconds", "When the node's certificate ends, or its CA if that is sooner.", uint64(end.Unix()))
 	}

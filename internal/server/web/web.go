@@ -16,14 +16,11 @@ import (
 	"strings"
 	"time"
 
-	"golang.org/x/net/netutil"
-
 	"github.com/ramdur/ramdur/internal/data/units"
 	"github.com/ramdur/ramdur/internal/net/security"
+	"github.com/ramdur/ramdur/internal/net/transport"
 	"github.com/ramdur/ramdur/internal/server/service"
 )
-
-const maxConns = 512
 
 //go:embed page
 var files embed.FS
@@ -61,10 +58,10 @@ func Serve(listener net.Listener, current func() *service.Service, gate *securit
 		mux.Handle("GET "+pattern, s.guard(route.rights, route.handler))
 	}
 	s.http = &http.Server{
-		Handler: mux, MaxHeaderBytes: 16 * units.KiB, ErrorLog: slog.NewLogLogger(log.Handler(), slog.LevelDebug),
+		Handler: mux, ConnContext: withConn, MaxHeaderBytes: 16 * units.KiB, ErrorLog: slog.NewLogLogger(log.Handler(), slog.LevelDebug),
 		ReadTimeout: 4 * time.Second, WriteTimeout: 30 * time.Second, IdleTimeout: 20 * time.Second,
 	}
-	listener = netutil.LimitListener(listener, maxConns)
+	listener = &door{Listener: listener}
 	if config := gate.ServerTLS(); config != nil {
 		listener = tls.NewListener(listener, config)
 	}
@@ -97,13 +94,17 @@ func (s *Server) guard(needed security.Rights, next http.Handler) http.Handler {
 			token = rest
 		}
 		rights := s.gate.Authenticate(token)
-		if rights == security.None {
+		crowded := rights != security.None && !takeSeat(r)
+		if rights == security.None || crowded {
 			header.Set("Connection", "close") // so that strangers cannot keep them all
 		}
 		switch {
 		case s.local && needed > security.None && !isLocal(r.Host):
 			// A web page could point a name of its own at loopback, and read what is here.
 			http.Error(w, "without TLS, a loopback port answers only to localhost or an IP address", http.StatusMisdirectedRequest)
+		case crowded && !monitors(r):
+			header.Set("Retry-After", "1")
+			http.Error(w, "the node has "+transport.TooManyClients, http.StatusServiceUnavailable)
 		case rights >= needed:
 			next.ServeHTTP(w, r)
 		case rights == security.None:
