@@ -12,7 +12,8 @@ import (
 )
 
 // Dial connects to addr and introduces itself as self. If self names a
-// cluster, a node of any other refuses with wire.CodeWrongCluster.
+// cluster, a node of any other refuses with wire.CodeWrongCluster. If it names none,
+// a Redis or HTTP port gives a *WrongPortError.
 func Dial(ctx context.Context, addr string, self wire.Hello) (*Conn, error) {
 	dialer := net.Dialer{Timeout: handshakeTimeout}
 	nc, err := dialer.DialContext(ctx, "tcp", addr)
@@ -21,7 +22,11 @@ func Dial(ctx context.Context, addr string, self wire.Hello) (*Conn, error) {
 	}
 	c := newConn(nc)
 	defer context.AfterFunc(ctx, func() { _ = c.fail(context.Cause(ctx)) })()
-	if err = c.introduce(ctx, &self); err != nil {
+	introduce := c.introduce
+	if self.Cluster.IsZero() {
+		introduce = c.introduceOrIdentify
+	}
+	if err = introduce(ctx, &self); err != nil {
 		c.Close()
 		return nil, fmt.Errorf("greeting %s: %w", addr, err)
 	}

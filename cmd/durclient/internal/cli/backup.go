@@ -32,9 +32,6 @@ func (a *app) backup(ctx context.Context, name string) (err error) {
 	fill := func(w io.Writer) (err error) {
 		defer written.clear()
 		summary, err = a.admin().Backup(ctx, io.MultiWriter(w, written), admin.BackupOptions{Stale: a.stale, Patience: a.timeout})
-		if err != nil && written.bytes == 0 && !a.stale && ctx.Err() == nil && !a.nobodyListens(err) {
-			return fmt.Errorf("%w; if the cores have lost their majority, --stale takes what one of them has", err)
-		}
 		return err
 	}
 	switch {

@@ -3,16 +3,16 @@ package cli
 import (
 	"context"
 	"errors"
-	"fmt"
-	"net"
+	"os"
+	"regexp"
 	"slices"
 	"strings"
 	"syscall"
-	"time"
 
 	"github.com/ramdur/ramdur/checkpoint"
 	"github.com/ramdur/ramdur/client"
 	"github.com/ramdur/ramdur/cmd/durclient/internal/script"
+	"github.com/ramdur/ramdur/internal/net/transport"
 	"github.com/ramdur/ramdur/internal/net/wire"
 	"github.com/ramdur/ramdur/internal/sys/disk"
 )
@@ -24,8 +24,6 @@ const (
 	exitFailed  = 3 // and nothing was committed
 	exitUnknown = 4
 )
-
-const probeTimeout = 250 * time.Millisecond
 
 // exitError is an error whose exit code does not follow from its kind.
 type exitError struct {
@@ -78,32 +76,22 @@ func exitCode(err error) int {
 
 // explain returns an error's message, with what to do next on a line of its own.
 func (a *app) explain(err error) string {
-	message := strings.NewReplacer(context.DeadlineExceeded.Error(), "timed out", context.Canceled.Error(), "interrupted").Replace(err.Error())
 	if advice := a.advise(err); advice != "" {
-		return message + "\n" + advice
+		return plainly(err) + "\n" + advice
 	}
-	return message
+	return plainly(err)
 }
 
-// nobodyListens reports whether every given address refuses connections. An error
-// alone cannot tell: it is that of the last node tried, which may be one dead core
-// among live ones.
-func (a *app) nobodyListens(err error) bool {
-	return strings.Contains(err.Error(), syscall.ECONNREFUSED.Error()) && !slices.ContainsFunc(a.addrs, func(addr string) bool {
-		conn, err := net.DialTimeout("tcp", addr, probeTimeout)
-		if err == nil {
-			_ = conn.Close() // nothing was sent
-		}
-		return !errors.Is(err, syscall.ECONNREFUSED)
-	})
-}
+var (
+	contextWords = strings.NewReplacer(context.DeadlineExceeded.Error(), "timed out", os.ErrDeadlineExceeded.Error(), "timed out",
+		context.Canceled.Error(), "interrupted", "operation was canceled", "interrupted")
+	// A request that is given up adds why, which its last failure may have said already.
+	repeatedEnd = regexp.MustCompile(`(timed out|in time)(?: \(timed out\))+|(interrupted)(?: \(interrupted\))+`)
+)
 
-func nobodyListensAdvice(addrs []string) string {
-	if slices.Equal(addrs, []string{defaultAddr}) {
-		return "Nothing is listening at " + defaultAddr + ", the default address. Start a cluster with `scripts/cluster.sh up` or\n" +
-			"`coreserver --data-dir DIR`, or name a running node with --addr or RAMDUR_ADDR."
-	}
-	return "Nothing is listening at " + strings.Join(addrs, " or ") + ". Start the cluster, or name a running node with --addr or RAMDUR_ADDR."
+// plainly returns an error's message in a user's words.
+func plainly(err error) string {
+	return repeatedEnd.ReplaceAllString(contextWords.Replace(err.Error()), "$1$2")
 }
 
 func (a *app) advise(err error) string {
@@ -115,15 +103,36 @@ func (a *app) advise(err error) string {
 	case exitCode(err) != exitFailed, errors.Is(err, context.Canceled):
 		return ""
 	case errors.Is(err, client.ErrDenied), wire.CodeOf(err) == wire.CodeDenied:
-		return "Check --tls-ca and --token-file, or RAMDUR_TLS_CA and RAMDUR_TOKEN."
-	case a.nobodyListens(err):
-		return nobodyListensAdvice(a.addrs)
+		return adviseOnDenial(err.Error())
 	case errors.Is(err, client.ErrConflict):
 		return "Another transaction changed what this one read. Nothing was written; run it again."
 	case errors.Is(err, client.ErrTooOld):
-		return "The transaction outlasted the cluster's history. Nothing was written; run it again, in less time."
-	case isAny(err, client.ErrUnavailable, client.ErrOverloaded, context.DeadlineExceeded):
-		return fmt.Sprintf("Check --addr and `durclient status`; a majority of the cores must be up. To wait longer than %v, use --timeout.", a.timeout)
+		return "The cluster no longer keeps the version that this began at. It keeps one for its --history, or less under heavy writes.\n" +
+			"Nothing was written; run it again."
+	case strings.Contains(err.Error(), transport.TooManyClients):
+		return "Close idle connections to that node, use another, or raise its limit on open files."
+	case errors.Is(err, client.ErrOverloaded), wire.CodeOf(err) == wire.CodeOverloaded:
+		return "The node has more work than it can take. Run this again when there is less. " + a.waitLonger()
+	case isAny(err, client.ErrUnavailable, context.DeadlineExceeded, syscall.ECONNREFUSED), wire.CodeOf(err) == wire.CodeUnavailable, isWrongPort(err):
+		return a.diagnose()
+	}
+	return ""
+}
+
+// adviseOnDenial goes by the message, since every denial has the same code.
+func adviseOnDenial(message string) string {
+	for _, denial := range []struct{ phrase, advice string }{
+		{"does not use TLS", "Leave out --tls-ca and the token, and unset RAMDUR_TLS_CA, RAMDUR_TOKEN and RAMDUR_TOKEN_FILE."},
+		{"requires TLS", "Give the cluster's CA file with --tls-ca or RAMDUR_TLS_CA."},
+		{"without TLS", "Give the cluster's CA file with --tls-ca or RAMDUR_TLS_CA, or leave out the token."},
+		{"has expired", "Renew the node's certificate or the CA, for example with `durclient certs DIR`. If both are in date, check this machine's clock."},
+		{"not trusted", "Check that --tls-ca or RAMDUR_TLS_CA names this cluster's CA file."},
+		{"token has", "Give a token that has those rights, with --token-file or RAMDUR_TOKEN."},
+		{"token", "Give one of the cluster's tokens with --token-file or RAMDUR_TOKEN."},
+	} {
+		if strings.Contains(message, denial.phrase) {
+			return denial.advice
+		}
 	}
 	return ""
 }

@@ -70,7 +70,7 @@ func (a *app) printStatus(status *wire.Status) {
 		a.note("An upgrade is not finished; see `durclient upgrade status`.")
 	}
 	if status.Leader == "" {
-		a.note("There is no leader. Commits and strict reads need a majority of the cores.")
+		a.note("%s", explainNoLeader(status))
 	}
 	for _, n := range status.Nodes {
 		if n.Overflow > 0 {
