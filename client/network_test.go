@@ -149,6 +149,9 @@ func (l *link) pump(from, to net.Conn, answers bool) error {
 			return err
 		}
 		header := wire.ParseHeader(raw)
+		if err := header.Check(wire.MaxBodyBytes); err != nil {
+			return err
+		}
 		raw = append(raw, make([]byte, header.Length)...)
 		f := frame{callee: l.callee, op: header.Op, answer: answers, body: raw[wire.HeaderBytes:]}
 		if _, err := io.ReadFull(from, f.body); err != nil {
