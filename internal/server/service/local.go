@@ -7,6 +7,7 @@ import (
 
 	"github.com/ramdur/ramdur/internal/data/kv"
 	"github.com/ramdur/ramdur/internal/net/wire"
+	"github.com/ramdur/ramdur/internal/server/replica"
 )
 
 // The methods here are for a front end in the node's own process.
@@ -16,6 +17,9 @@ func (s *Service) Context() context.Context { return s.ctx }
 
 // BufferBytes returns the memory that the node sets aside for one kind of work in progress.
 func (s *Service) BufferBytes() int64 { return s.cfg.BufferBytes }
+
+// Applied returns the replicated state as far as the node has applied it.
+func (s *Service) Applied() *replica.Applied { return s.cfg.Replica.Applied() }
 
 // Newest returns the newest version that the node has applied, however stale.
 func (s *Service) Newest() (kv.Version, error) {

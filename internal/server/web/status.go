@@ -9,6 +9,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/ramdur/ramdur/internal/data/cluster"
 	"github.com/ramdur/ramdur/internal/net/wire"
 	"github.com/ramdur/ramdur/internal/server/service"
 )
@@ -34,6 +35,10 @@ type statusJSON struct {
 	Partitions int            `json:"partitions"`
 	Nodes      []nodeJSON     `json:"nodes"`
 	Conflicts  []conflictJSON `json:"conflicts"`
+
+	Format            cluster.Format `json:"format"`
+	UpgradeUnfinished bool           `json:"upgrade_unfinished"`
+	DiskFull          bool           `json:"disk_full"`
 }
 
 type nodeJSON struct {
@@ -52,6 +57,13 @@ type nodeJSON struct {
 	Reads      uint64     `json:"reads"`
 	Hits       uint64     `json:"hits"`
 	Aborts     uint64     `json:"aborts"`
+
+	// The rest is left out where a node has not said.
+	FreeDisk        *uint64        `json:"free_disk_bytes,omitempty"`
+	Room            string         `json:"room,omitempty"`
+	Release         string         `json:"release,omitempty"`
+	ReadsFormat     cluster.Format `json:"reads_format,omitempty"`
+	CertificateEnds uint64         `json:"certificate_ends,omitempty"`
 }
 
 type conflictJSON struct {
@@ -85,19 +97,37 @@ func survey(node *service.Service) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	out := statusJSON{
-		Cluster: status.Cluster.String(), Node: node.Describe().Name, Leader: status.Leader, Version: uint64(status.Version),
-		Seconds: float64(began.UnixMilli()) / 1000, Partitions: status.Settings.Partitions, Conflicts: []conflictJSON{},
-	}
-	for _, n := range status.Nodes {
-		out.Nodes = append(out.Nodes, nodeJSON{
-			n.Name, n.Role.String(), n.Addr, n.State, uint64(n.Version), n.Partitions, n.Whole, n.OwnedKeys, n.CachedKeys,
-			n.MemoryBytes, n.MaxMemoryBytes, n.DiskBytes, n.Reads, n.Hits, n.Aborts,
-		})
-	}
+	out := newStatusJSON(status)
+	out.Node, out.Seconds = node.Describe().Name, float64(began.UnixMilli())/1000
 	for _, c := range node.Conflicts() {
 		quoted := strconv.Quote(c.Key)
 		out.Conflicts = append(out.Conflicts, conflictJSON{strings.ReplaceAll(quoted[1:len(quoted)-1], `\"`, `"`), c.Count})
 	}
 	return json.Marshal(out)
 }
+
+func newStatusJSON(status *wire.Status) statusJSON {
+	out := statusJSON{
+		Cluster: status.Cluster.String(), Leader: status.Leader, Version: uint64(status.Version), Partitions: status.Settings.Partitions,
+		Conflicts: []conflictJSON{}, Format: status.Format, UpgradeUnfinished: upgradeUnfinished(status.Format), DiskFull: status.DiskFull,
+	}
+	for _, n := range status.Nodes {
+		node := nodeJSON{
+			Name: n.Name, Role: n.Role.String(), Addr: n.Addr, State: n.State, Version: uint64(n.Version),
+			Partitions: n.Partitions, Whole: n.Whole, Owned: n.OwnedKeys, Cached: n.CachedKeys,
+			Memory: n.MemoryBytes, MaxMemory: n.MaxMemoryBytes, Disk: n.DiskBytes, Reads: n.Reads, Hits: n.Hits, Aborts: n.Aborts,
+			Release: n.Release, ReadsFormat: n.ReadsFormat, CertificateEnds: n.CertificateEnds,
+		}
+		if knowsRoom(&n) {
+			node.FreeDisk, node.Room = &n.FreeDiskBytes, n.Room.String()
+		}
+		out.Nodes = append(out.Nodes, node)
+	}
+	return out
+}
+
+// knowsRoom tells a disk with nothing left from one that has not been measured, which must
+// raise no alarm.
+func knowsRoom(n *wire.NodeStatus) bool { return n.FreeDiskBytes > 0 || n.Room != wire.RoomEnough }
+
+func upgradeUnfinished(format cluster.Format) bool { return format < cluster.NewestFormat }

@@ -50,7 +50,7 @@ func Serve(listener net.Listener, current func() *service.Service, gate *securit
 		"/readyz":              {security.None, s.onceStarted(s.serveReady)},
 		"/":                    {security.Read, http.FileServerFS(page).ServeHTTP},
 		"/status.json":         {security.Read, s.onceStarted(s.serveStatus)},
-		"/metrics":             {security.Read, s.onceStarted(metricsHandler(current, gate).ServeHTTP)},
+		"/metrics":             {security.Read, s.onceStarted(metricsHandler(current).ServeHTTP)},
 		"/debug/pprof/":        {security.Admin, pprof.Index},
 		"/debug/pprof/profile": {security.Admin, pprof.Profile},
 		"/debug/pprof/trace":   {security.Admin, pprof.Trace},

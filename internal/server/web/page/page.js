@@ -1,6 +1,7 @@
 // Names and keys are users' text: they reach the page only as text nodes.
 
 const seconds = 60;
+const expiryNotice = 30 * 24 * 3600;
 const colours = ["#1f77d0", "#e07b00", "#2e9e5b", "#a050d0", "#d04060", "#109aa8", "#8a7a30", "#707890"];
 const byId = (id) => document.getElementById(id);
 
@@ -76,7 +77,7 @@ function nodeRow(status, node, rate) {
     node.role !== "vnode" ? "" : node.whole < node.partitions ? `${node.whole} of ${node.partitions}` : count(node.partitions),
     vnode ? count(node.owned_keys) : "",
     vnode ? count(node.cached_keys) : "",
-    vnode ? `${bytes(node.memory_bytes)} of ${bytes(node.max_memory_bytes)}` : up ? `${bytes(node.disk_bytes)} on disk` : "",
+    vnode ? `${bytes(node.memory_bytes)} of ${bytes(node.max_memory_bytes)}` : up ? `${bytes(node.disk_bytes)} on disk${node.room ? `, ${bytes(node.free_disk_bytes)} free` : ""}` : "",
     count(rate?.reads),
     vnode ? percent(rate?.hitRate) : "",
   ];
@@ -86,10 +87,23 @@ function nodeRow(status, node, rate) {
     ...numbers.map((text) => element("td", "n", text)));
 }
 
+// troubles returns a sentence for each thing that needs an operator.
+function troubles(status) {
+  const cramped = status.nodes.filter((n) => n.room && n.room !== "enough").map((n) => n.name);
+  const ending = status.nodes.filter((n) => n.certificate_ends - status.seconds <= expiryNotice).map((n) => n.name);
+  return [
+    !status.leader && "There is no leader, so nothing commits.",
+    status.disk_full && "The disks are full, so writes that add data are refused.",
+    cramped.length > 0 && `Disk space is running out on ${cramped.join(", ")}.`,
+    ending.length > 0 && `Renew the certificate of ${ending.join(", ")}.`,
+    status.upgrade_unfinished && `An upgrade is not finished: the cluster has format ${status.format}.`,
+  ].filter(Boolean);
+}
+
 function show(status, samples) {
   const last = samples.at(-1);
   byId("identity").textContent = `cluster ${status.cluster}, as seen from ${status.node}`;
-  byId("trouble").textContent = status.leader ? "" : "There is no leader, so nothing commits.";
+  byId("trouble").textContent = troubles(status).join(" ");
   byId("totals").replaceChildren(...Object.entries({
     "Reads per second": count(last?.reads) || "…",
     "Commits per second": count(last?.commits) || "…",
