@@ -137,8 +137,7 @@ func tryOwnPort(t *testing.T, c caller, node *proc.Spec) {
 		needed, forClients := clientOps[op]
 		// A request that is let through is answered, or found to lack its fields.
 		err := calls.Call(ctx, testcluster.Patience, op, wire.Empty{}, wire.Empty{})
-		coresOnly := (op == wire.OpBackup || op == wire.OpExport) && node.Role != cluster.RoleCore
-		if refused := wire.CodeOf(err) == wire.CodeDenied || wire.CodeOf(err) == wire.CodeRefused; refused != (!forClients || coresOnly || c.rights < needed) {
+		if refused := wire.CodeOf(err) == wire.CodeDenied || wire.CodeOf(err) == wire.CodeRefused; refused != (!forClients || c.rights < needed) {
 			t.Errorf("request %d gives %v", op, err)
 		}
 	}

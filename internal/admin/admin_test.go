@@ -99,8 +99,10 @@ func TestOperatorsRequestsThroughAVnode(t *testing.T) {
 		if _, err := backUp(operator, fullDisk{}, admin.BackupOptions{}); !errors.Is(err, syscall.ENOSPC) {
 			t.Errorf("a backup to a full disk: %v", err)
 		}
-		_, err = backUp(admin.Cluster{Addrs: operator.Addrs, Direct: true}, io.Discard, admin.BackupOptions{})
-		wantError(t, err, "no core can supply a backup")
+		summary, err = backUp(admin.Cluster{Addrs: operator.Addrs, Direct: true}, io.Discard, admin.BackupOptions{})
+		if must(t, err); summary.Version != 1 || !strings.HasPrefix(summary.Core, "core") {
+			t.Errorf("a backup through a vnode: %+v", summary)
+		}
 	})
 	t.Run("a core is down", func(t *testing.T) {
 		must(t, c.Kill("core3"))

@@ -5,9 +5,11 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"slices"
 	"time"
 
 	"github.com/ramdur/ramdur/checkpoint"
+	"github.com/ramdur/ramdur/internal/data/cluster"
 	"github.com/ramdur/ramdur/internal/data/kv"
 	"github.com/ramdur/ramdur/internal/net/transport"
 	"github.com/ramdur/ramdur/internal/net/wire"
@@ -50,13 +52,14 @@ func (c Cluster) Backup(ctx context.Context, out io.Writer, opts BackupOptions) 
 	if err != nil {
 		return summary, err
 	}
-	summary = BackupSummary{Core: stream.conn.Peer.Name, Version: backup.Header.Version}
+	summary = BackupSummary{Version: backup.Header.Version}
 	err = backup.Rows(func(row *kv.Row) error {
 		if summary.Keys++; opts.Visit != nil {
 			return opts.Visit(row)
 		}
 		return nil
 	})
+	summary.Core = stream.core
 	return summary, err
 }
 
@@ -75,6 +78,12 @@ func (c Cluster) openBackup(ctx context.Context, opts BackupOptions) (*backupStr
 		if leader, ok := roster.Members.ByID(roster.Leader); ok {
 			addrs = append(addrs, leader.Addr)
 		}
+		// The cores' own addresses may not be reachable from here, and any node will relay.
+		for _, addr := range c.Addrs {
+			if !slices.Contains(addrs, addr) {
+				addrs = append(addrs, addr)
+			}
+		}
 	}
 	op := wire.OpBackup
 	if opts.Export {
@@ -87,6 +96,7 @@ func (c Cluster) openBackup(ctx context.Context, opts BackupOptions) (*backupStr
 			var err error
 			stream := new(backupStream)
 			if stream.conn, err = transport.OpenStream(ctx, addr, wire.Hello{Credentials: c.Credentials}, op, &wire.BackupRequest{Stale: opts.Stale, Range: opts.Range}); err == nil {
+				stream.core = stream.conn.Peer.Name
 				if err = stream.next(attemptTimeout); err == nil {
 					return stream, nil
 				}
@@ -105,6 +115,7 @@ func (c Cluster) openBackup(ctx context.Context, opts BackupOptions) (*backupStr
 // backupStream is the bytes of a backup as a core sends them.
 type backupStream struct {
 	conn  *transport.Conn
+	core  string // a vnode names it at the end
 	piece wire.Blob
 	ended bool
 }
@@ -118,7 +129,13 @@ func (s *backupStream) next(timeout time.Duration) error {
 		return frame.Body.Whole(&s.piece)
 	}
 	s.ended = true
-	return frame.Err()
+	if frame.Op != wire.OpReply || s.conn.Peer.Role == cluster.RoleCore {
+		return frame.Err()
+	}
+	var core wire.Blob
+	err = frame.Body.Whole(&core)
+	s.core = string(core)
+	return err
 }
 
 func (s *backupStream) Read(p []byte) (int, error) {

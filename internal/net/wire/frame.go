@@ -64,7 +64,7 @@ const (
 	OpVerify     Op = 20 // Empty -> Number, the check that was started
 	OpDigest     Op = 21 // DigestRequest -> Digest
 	OpMember     Op = 22 // MemberRequest -> Roster
-	OpBackup     Op = 23 // BackupRequest -> stream: Blobs of a backup file, then Empty
+	OpBackup     Op = 23 // BackupRequest -> stream: Blobs of a backup file, then Empty, or from a vnode a Blob, the core's name
 	OpNodeStatus Op = 24 // Empty -> NodeStatus, of the node asked
 	OpPing       Op = 25 // Empty -> Empty
 	OpScan       Op = 26 // ScanRequest -> ScanReply
