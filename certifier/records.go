@@ -1,7 +1,9 @@
 package certifier
 
 import (
+	"encoding/binary"
 	"fmt"
+	"math"
 	"sort"
 
 	"github.com/ramdur/ramdur/internal/data/codec"
@@ -19,17 +21,63 @@ type record struct {
 	keys    [][]byte
 }
 
-// encode writes the record, calling wrote just after each of its keys.
-func (rec *record) encode(w *codec.Writer, wrote func(key []byte)) {
+// maxBytes bounds the size of the encoded record.
+func (rec *record) maxBytes() int {
+	const headBytes, keyHeaderBytes = 42, 5
+	size := headBytes
+	for _, key := range rec.keys {
+		size += keyHeaderBytes + len(key)
+	}
+	return size
+}
+
+// encode writes the record. It returns the offset of its ID, and appends those of its keys.
+func (rec *record) encode(w *codec.Writer, keys []uint32) (id uint32, _ []uint32) {
 	w.Array(4)
 	w.Uint(uint64(rec.version))
 	w.Uint(uint64(rec.time))
+	id = uint32(len(w.Buf))
 	w.Bytes(rec.id[:])
 	w.Array(len(rec.keys))
 	for _, key := range rec.keys {
+		keys = append(keys, uint32(len(w.Buf)))
 		w.Bytes(key)
-		wrote(key)
 	}
+	return id, keys
+}
+
+// fieldAt returns the ID or key that encode wrote at an offset.
+func fieldAt(records []byte, at uint32) []byte {
+	start, end := fieldBounds(records, at)
+	return records[start:end:end]
+}
+
+// fieldBounds reads the header of a MessagePack byte string. A sort or a lookup does
+// that at every step, which a codec.Reader is too slow for.
+func fieldBounds(records []byte, at uint32) (start, end uint32) {
+	const bin8, bin16 = 0xc4, 0xc5
+	switch records[at] {
+	case bin8:
+		return at + 2, at + 2 + uint32(records[at+1])
+	case bin16:
+		return at + 3, at + 3 + uint32(binary.BigEndian.Uint16(records[at+1:]))
+	}
+	return at + 5, at + 5 + binary.BigEndian.Uint32(records[at+1:])
+}
+
+// appendKeyOffsets appends the offsets of the keys in the record that encode wrote at start.
+func appendKeyOffsets(keys []uint32, records []byte, start uint32, r *codec.Reader) []uint32 {
+	var rec record
+	r.Reset(records[start:])
+	rec.decodeHead(r)
+	r.Bytes() // the ID
+	count := r.Array(math.MaxInt32)
+	at := uint32(len(records) - len(r.Rest()))
+	for range count {
+		keys = append(keys, at)
+		_, at = fieldBounds(records, at)
+	}
+	return keys
 }
 
 func (rec *record) decodeHead(r *codec.Reader) (extra int) {

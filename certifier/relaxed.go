@@ -2,7 +2,6 @@ package certifier
 
 import (
 	"math"
-	"sort"
 	"time"
 
 	"github.com/ramdur/ramdur/internal/data/kv"
@@ -64,26 +63,4 @@ func (c *Certifier) timeOf(version kv.Version) kv.Time {
 	var rec record
 	rec.decodeHead(c.reader)
 	return rec.time
-}
-
-// firstWrite returns the oldest version after the given one that wrote a key. The
-// segment must have one. Its earlier writes are indexed when first needed, so a
-// cluster without relaxed reads never pays for that.
-func (s *segment) firstWrite(hash uint64, after kv.Version) kv.Version {
-	if s.rewritten == nil {
-		s.rewritten = map[uint64][]uint32{}
-		_ = Commits(s.records, func(version kv.Version, keys [][]byte) error { // the records were encoded here
-			for _, key := range keys {
-				if hash, nth := kv.Hash(key), uint32(version-s.first); s.written[hash] != nth {
-					s.rewritten[hash] = append(s.rewritten[hash], nth)
-				}
-			}
-			return nil
-		})
-	}
-	earlier := s.rewritten[hash]
-	if i := sort.Search(len(earlier), func(i int) bool { return s.first+kv.Version(earlier[i]) > after }); i < len(earlier) {
-		return s.first + kv.Version(earlier[i])
-	}
-	return s.first + kv.Version(s.written[hash])
 }

@@ -1,6 +1,7 @@
 package certifier
 
 import (
+	"hash/maphash"
 	"math/bits"
 	"slices"
 
@@ -23,8 +24,12 @@ const (
 	filterProbes       = 4
 )
 
-// segment is a run of consecutive commits. Its maps are exact; the filter,
-// built when the segment is sealed, only spares most lookups in them.
+// idSeed keeps clients from choosing IDs that collide.
+var idSeed = maphash.MakeSeed()
+
+// segment is a run of consecutive commits. IDs and keys are stored once, in the
+// records, and everything else names them by their offsets there. The tables are exact;
+// the filter, built when the segment is sealed, only spares most lookups in them.
 type segment struct {
 	first               kv.Version
 	firstTime, lastTime kv.Time
@@ -32,51 +37,81 @@ type segment struct {
 
 	records []byte   // encoded, append-only
 	offsets []uint32 // where each record starts
-	ids     map[kv.TxnID]uint32
-	written map[uint64]uint32 // key hash to the last commit that wrote it
-	// rewritten has the commits before that one; nil until a relaxed read needs it.
-	rewritten map[uint64][]uint32
+	ids     table
+	written table // the last write to each key hash
+	// rewritten has the writes before that one; nil until a relaxed read needs it.
+	rewritten *rewrites
 	filter    *bloom.BloomFilter
-	keys      []span // the written keys, in the order of the records until they are sorted
-	sorted    bool
+	// keys are all the writes: in order while the segment is open, and then nil until a
+	// range needs them sorted by key.
+	keys []uint32
 }
 
-// newSegment makes room for as much as like has, if that is not nil.
+// newSegment makes room for a little more than like has, if that is not nil.
 // Growing to that size would cost more than the commits themselves.
 func newSegment(first *record, like *segment) *segment {
-	if like == nil {
-		like = new(segment)
+	s := &segment{first: first.version, firstTime: first.time}
+	if like != nil {
+		s.records, s.offsets = make([]byte, 0, roomy(len(like.records))), make([]uint32, 0, roomy(len(like.offsets)))
+		s.ids, s.written = newTable(roomy(like.ids.len)), newTable(roomy(like.written.len))
+		s.keys = make([]uint32, 0, roomy(like.written.len))
 	}
-	return &segment{
-		first: first.version, firstTime: first.time,
-		records: make([]byte, 0, len(like.records)), offsets: make([]uint32, 0, len(like.offsets)), keys: make([]span, 0, len(like.keys)),
-		ids: make(map[kv.TxnID]uint32, len(like.ids)), written: make(map[uint64]uint32, len(like.written)),
+	return s
+}
+
+// Room is set aside with a margin, which is not worth a copy to give back.
+func roomy(used int) int           { return used + used/64 }
+func wasteful(used, room int) bool { return room > used+used/16 }
+
+func trimmed[T byte | uint32](list []T) []T {
+	if wasteful(len(list), cap(list)) {
+		return append(make([]T, 0, len(list)), list...)
 	}
+	return list
 }
 
 func (s *segment) last() kv.Version { return s.first + kv.Version(len(s.offsets)) - 1 }
 
+// versionAt returns the version of the record that has the given offset in it.
+func (s *segment) versionAt(at uint32) kv.Version {
+	started, _ := slices.BinarySearch(s.offsets, at+1)
+	return s.first + kv.Version(started) - 1
+}
+
+// since returns the offset of the first record after a version, which is before the last.
+func (s *segment) since(version kv.Version) uint32 { return s.offsets[max(version+1, s.first)-s.first] }
+
+func (s *segment) field(at uint32) []byte   { return fieldAt(s.records, at) }
+func (s *segment) keyHash(at uint32) uint64 { return kv.Hash(s.field(at)) }
+func (s *segment) idHash(at uint32) uint64  { return maphash.Bytes(idSeed, s.field(at)) }
+
+func (s *segment) hasHash(hash uint64) func(at uint32) bool {
+	return func(at uint32) bool { return s.keyHash(at) == hash }
+}
+
+func (s *segment) isID(id kv.TxnID) func(at uint32) bool {
+	return func(at uint32) bool { return kv.TxnID(s.field(at)) == id }
+}
+
 // add appends rec and returns what it is charged.
 func (s *segment) add(rec *record, w *codec.Writer) int {
-	nth := uint32(len(s.offsets))
 	s.offsets = append(s.offsets, uint32(len(s.records)))
-	w.Buf = s.records
-	rec.encode(w, func(key []byte) {
-		s.keys = append(s.keys, span{uint32(len(w.Buf) - len(key)), uint32(len(w.Buf))})
-	})
+	w.Buf = slices.Grow(s.records, rec.maxBytes())
+	var id uint32
+	earlier := len(s.keys)
+	id, s.keys = rec.encode(w, slices.Grow(s.keys, len(rec.keys)))
 	s.records, w.Buf = w.Buf, nil
 
 	s.lastTime = rec.time
-	s.ids[rec.id] = nth
+	s.ids.reserve(1, s.idHash)
+	s.ids.set(s.idHash(id), id, s.isID(rec.id))
+	s.written.reserve(len(rec.keys), s.keyHash)
 	charge := commitCharge
-	for _, key := range rec.keys {
+	for i, key := range rec.keys {
 		hash := kv.Hash(key)
-		if s.rewritten != nil {
-			if earlier, ok := s.written[hash]; ok {
-				s.rewritten[hash] = append(s.rewritten[hash], earlier)
-			}
+		if before, replaced := s.written.set(hash, s.keys[earlier+i], s.hasHash(hash)); replaced && s.rewritten != nil {
+			s.noteRewritten(hash, before)
 		}
-		s.written[hash] = nth
 		charge += keyCharge + len(key)
 	}
 	s.bytes += charge
@@ -84,37 +119,54 @@ func (s *segment) add(rec *record, w *codec.Writer) int {
 }
 
 func (s *segment) seal() {
-	s.records, s.keys = slices.Clone(s.records), slices.Clone(s.keys) // gives back the spare capacity
-	s.filter = bloom.New(uint(len(s.ids)+len(s.written))*filterBitsPerEntry, filterProbes)
+	s.records, s.offsets, s.keys = trimmed(s.records), trimmed(s.offsets), nil
+	s.ids.trim(s.idHash)
+	s.written.trim(s.keyHash)
+	s.filter = bloom.New(uint(s.ids.len+s.written.len)*filterBitsPerEntry, filterProbes)
 	var p probe
-	insert := func(hash uint64) {
-		p.aim(hash)
-		for _, location := range p {
-			s.filter.BitSet().Set(uint(location % uint64(s.filter.Cap())))
+	for _, t := range []*table{&s.ids, &s.written} {
+		for at := range t.all {
+			p.aim(kv.Hash(s.field(at)))
+			for _, location := range p {
+				s.filter.BitSet().Set(uint(location % uint64(s.filter.Cap())))
+			}
 		}
 	}
-	for id := range s.ids {
-		insert(kv.Hash(id[:]))
+}
+
+// writes returns the offsets of all written keys, in order.
+func (s *segment) writes() []uint32 {
+	keys := make([]uint32, 0, s.written.len)
+	r := codec.NewReader(nil)
+	for _, start := range s.offsets {
+		keys = appendKeyOffsets(keys, s.records, start, r)
 	}
-	for hash := range s.written {
-		insert(hash)
+	return trimmed(keys)
+}
+
+func (s *segment) heapBytes() int {
+	size := cap(s.records) + 4*(cap(s.offsets)+cap(s.keys)) + s.ids.heapBytes() + s.written.heapBytes() + s.rewritten.heapBytes()
+	if s.filter != nil {
+		size += int(s.filter.Cap() / 8)
 	}
+	return size
 }
 
 // committed returns the version of the transaction id, at which p is aimed.
 func (s *segment) committed(id kv.TxnID, p *probe) (kv.Version, bool) {
-	if !s.mayHold(p) {
-		return 0, false
+	if s.mayHold(p) {
+		if at, ok := s.ids.get(maphash.Bytes(idSeed, id[:]), s.isID(id)); ok {
+			return s.versionAt(at), true
+		}
 	}
-	nth, ok := s.ids[id]
-	return s.first + kv.Version(nth), ok
+	return 0, false
 }
 
 // lastWrite returns the newest version that wrote the key at which p is aimed, or 0.
 func (s *segment) lastWrite(hash uint64, p *probe) kv.Version {
 	if s.mayHold(p) {
-		if nth, ok := s.written[hash]; ok {
-			return s.first + kv.Version(nth)
+		if at, ok := s.written.get(hash, s.hasHash(hash)); ok {
+			return s.versionAt(at)
 		}
 	}
 	return 0

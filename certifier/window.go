@@ -1,11 +1,6 @@
 package certifier
 
-import (
-	"slices"
-
-	"github.com/ramdur/ramdur/internal/data/codec"
-	"github.com/ramdur/ramdur/internal/data/kv"
-)
+import "slices"
 
 // The window is dropped a segment at a time. More segments make its bounds
 // finer; fewer make a check against an old snapshot cheaper.
@@ -37,12 +32,19 @@ func (c *Certifier) add(rec *record) {
 
 // KeyOf returns the key with the given hash, if the window has a write to it.
 func (c *Certifier) KeyOf(hash uint64) (key []byte, found bool) {
-	var rec record
 	for _, s := range slices.Backward(c.segments) {
-		if nth, ok := s.written[hash]; ok {
-			rec.Decode(codec.NewReader(s.records[s.offsets[nth]:]))
-			return rec.keys[slices.IndexFunc(rec.keys, func(key []byte) bool { return kv.Hash(key) == hash })], true
+		if at, ok := s.written.get(hash, s.hasHash(hash)); ok {
+			return s.field(at), true
 		}
 	}
 	return nil, false
+}
+
+// HeapBytes returns the memory that the window takes. Unlike Bytes it may differ from
+// node to node, and so must decide nothing that is replicated.
+func (c *Certifier) HeapBytes() (size int) {
+	for _, s := range c.segments {
+		size += s.heapBytes()
+	}
+	return size
 }

@@ -176,6 +176,6 @@ type Progress struct {
 	Config *Config
 	// Window is what was added to the certification window.
 	Window []kv.WindowChunk
-	// WindowBytes is the window's size now.
+	// WindowBytes is the memory that the window takes on this node.
 	WindowBytes int
 }

@@ -244,7 +244,7 @@ func (r *Replica) advanceHorizon() {
 // commit hands what has been applied to the store, and then lets it be seen.
 func (r *Replica) commit() error {
 	before, next := r.Applied(), r.snapshot()
-	progress := cluster.Progress{Position: &next.Position, Window: r.certifier.Chunks(before.Version), WindowBytes: r.certifier.Bytes()}
+	progress := cluster.Progress{Position: &next.Position, Window: r.certifier.Chunks(before.Version), WindowBytes: r.certifier.HeapBytes()}
 	if next.Config != before.Config {
 		progress.Config = next.Config
 	}
@@ -312,7 +312,7 @@ func (r *Replica) Restore(state *cluster.State, window func(load func(records []
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.position, r.config, r.certifier = state.Position, &state.Config, c
-	ready(c.Bytes())
+	ready(c.HeapBytes())
 	r.observer.Skipped()
 	r.publish(r.snapshot())
 	return nil
