@@ -76,7 +76,7 @@ func (n *simVnode) crash(downFor time.Duration) {
 // setMemory sets the memory limit that leaves budget for keys, beside the window as it is now.
 func (n *simVnode) setMemory(budget int) {
 	n.budget = budget
-	want := budget + int(n.store.windowBytes.Load())
+	want := budget + slackBytes + int(n.store.windowBytes.Load())
 	n.store.member.node.cfg.MaxMemory = int64(sort.Search(1<<26, func(limit int) bool { return dataBytes(int64(limit)) >= want }))
 }
 

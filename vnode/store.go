@@ -11,8 +11,12 @@ import (
 	"github.com/ramdur/ramdur/internal/sys/prefetch"
 )
 
-// programBytes is the memory of a vnode that holds nothing.
-const programBytes = 20 * units.MiB
+// programBytes is the memory of a vnode that holds nothing, and slackBytes what keys leave
+// free beside it, so that a small vnode does not collect garbage without pause.
+const (
+	programBytes = 20 * units.MiB
+	slackBytes   = 3 * units.MiB
+)
 
 func bufferBytes(maxMemory int64) int64 { return min(maxMemory/32, 64*units.MiB) }
 
@@ -81,7 +85,7 @@ func (s *store) Commit(p *cluster.Progress) error {
 }
 
 func (s *store) budget() int {
-	return max(0, dataBytes(s.member.node.cfg.MaxMemory)-int(s.windowBytes.Load()+s.resultBytes.Load()))
+	return max(0, dataBytes(s.member.node.cfg.MaxMemory)-slackBytes-int(s.windowBytes.Load()+s.resultBytes.Load()))
 }
 
 func (s *store) fit(st *state) {

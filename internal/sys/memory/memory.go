@@ -20,8 +20,6 @@ const MinLimit = 64 * units.MiB
 const (
 	// unknownBytes is assumed where the machine does not say what it has.
 	unknownBytes = 1 * units.GiB
-	// codeBytes is the resident memory that the Go runtime does not count.
-	codeBytes = 16 * units.MiB
 	// The heap grows by a fifth between collections, and by at least minGrowthBytes.
 	growthPercent  = 20
 	minGrowthBytes = 64 * units.MiB
@@ -39,9 +37,6 @@ func Available() int64 {
 	}
 	return available
 }
-
-// Limit has the collector keep the whole process within bytes.
-func Limit(bytes int64) { debug.SetMemoryLimit(min(bytes-codeBytes, debug.SetMemoryLimit(-1))) }
 
 // Pace replaces the default of collecting when the heap has doubled, which is too
 // often for a small heap and wastes half of a large one. GOGC overrides it.

@@ -23,7 +23,7 @@ func TestLimitNeverRaisesAnEarlierLimit(t *testing.T) {
 	defer debug.SetMemoryLimit(debug.SetMemoryLimit(math.MaxInt64))
 	for _, asked := range []int64{units.GiB, 2 * units.GiB} {
 		Limit(asked)
-		if got := debug.SetMemoryLimit(-1); got != units.GiB-codeBytes {
+		if got := debug.SetMemoryLimit(-1); got != units.GiB-usualCodeBytes-marginBytes {
 			t.Errorf("after Limit(%d) the limit is %d", asked, got)
 		}
 	}
