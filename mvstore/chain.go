@@ -2,17 +2,17 @@ package mvstore
 
 import (
 	"sort"
-	"sync/atomic"
 
 	"github.com/ramdur/ramdur/internal/data/kv"
 )
 
 // Heap taken beside the bytes of keys and values: by a chain with its slots in
-// the table and the eviction queues, and by a superseded version with its
-// retirement.
+// the table and the eviction queues, by a deadline, and by a superseded version
+// with its retirement.
 const (
-	chainOverhead = 128
-	oldOverhead   = 96
+	chainOverhead    = 96
+	deadlineOverhead = 32
+	oldOverhead      = 96
 )
 
 type version struct {
@@ -31,44 +31,29 @@ func newVersion(value []byte, present bool, at kv.Version, deadline kv.Time) ver
 // oldSize uses the capacity because that is what the allocator set aside.
 func (v *version) oldSize() int { return oldOverhead + cap(v.value) }
 
-// chain is the held run of one key's versions.
-type chain struct {
-	key    string
-	newest version
-	older  *[]version // ascending; nil for most keys, which keeps a chain small
-
-	uses      atomic.Uint32
-	partition uint16
-	// born says that the key was absent from the table's floor until the
-	// oldest version here.
-	born  bool
-	place place // the writer's alone
-}
-
-func (c *chain) size() int { return chainOverhead + len(c.key) + cap(c.newest.value) }
-
-func (c *chain) push(v version) {
-	if c.older == nil {
-		c.older = new([]version)
+func (c *chain) size() int {
+	newest := c.newest()
+	size := chainOverhead + len(c.key()) + cap(newest.value)
+	if newest.deadline != 0 {
+		size += deadlineOverhead
 	}
-	*c.older = append(*c.older, c.newest)
-	c.newest = v
+	return size
 }
+
+func (c *chain) push(v version) { c.set(append(c.older(), c.newest()), v) }
 
 func (c *chain) at(snapshot, applied, floor kv.Version) kv.Item {
-	if c.newest.at <= snapshot {
-		return c.newest.item(applied, true)
+	if c.written <= snapshot {
+		newest := version{value: c.value(), at: c.written, deadline: c.deadline()}
+		return newest.item(applied, true)
 	}
-	next := c.newest.at
-	if c.older != nil {
-		older := *c.older
-		i := sort.Search(len(older), func(i int) bool { return older[i].at > snapshot })
-		if i < len(older) {
-			next = older[i].at
-		}
-		if i > 0 {
-			return older[i-1].item(next-1, false)
-		}
+	next, older := c.written, c.older()
+	i := sort.Search(len(older), func(i int) bool { return older[i].at > snapshot })
+	if i < len(older) {
+		next = older[i].at
+	}
+	if i > 0 {
+		return older[i-1].item(next-1, false)
 	}
 	if c.born && snapshot >= floor {
 		return kv.Item{Presence: kv.Absent, From: floor, Until: next - 1}
@@ -88,9 +73,9 @@ func (v *version) item(until kv.Version, newest bool) kv.Item {
 // trim drops the versions that no snapshot from horizon on can see, and returns
 // their size. Rule 4: they go oldest first, and the newest always stays.
 func (c *chain) trim(horizon kv.Version) (freed int) {
-	for c.older != nil {
-		older := *c.older
-		successor := c.newest.at
+	older, newest := c.older(), c.newest()
+	for len(older) > 0 {
+		successor := newest.at
 		if len(older) > 1 {
 			successor = older[1].at
 		}
@@ -99,10 +84,8 @@ func (c *chain) trim(horizon kv.Version) (freed int) {
 		}
 		freed += older[0].oldSize()
 		older[0] = version{}
-		*c.older, c.born = older[1:], false
-		if len(older) == 1 {
-			c.older = nil
-		}
+		older, c.born = older[1:], false
 	}
+	c.set(older, newest)
 	return freed
 }

@@ -9,7 +9,7 @@ type retirement struct {
 	at    kv.Version
 }
 
-func (s *Store) retire(c *chain) { s.retired.push(retirement{c, c.newest.at}) }
+func (s *Store) retire(c *chain) { s.retired.push(retirement{c, c.written}) }
 
 // Collect drops what only snapshots before horizon can see, stopping early
 // once old versions take less than keepBytes.
@@ -27,10 +27,10 @@ func (s *Store) Collect(horizon kv.Version, keepBytes int) {
 
 		// Only a Whole table can stand in for a tombstone. In a Loading one it
 		// keeps the loaded value out, and in a Cached one it is a cached absence.
-		if t.mode != Whole || c.newest.value != nil || c.newest.at != r.at {
+		if t.mode != Whole || !c.deleted() || c.written != r.at {
 			continue
 		}
-		if s.pinned(c.key) {
+		if s.pinned(c.key()) {
 			s.retire(c)
 		} else {
 			s.remove(c)

@@ -39,7 +39,7 @@ func (c *chain) touch() {
 func (p *policy) admit(c *chain) {
 	c.place = queued
 	if len(p.ghosts) > 0 {
-		if slot, mark := p.ghost(c.key); *slot == mark {
+		if slot, mark := p.ghost(c.key()); *slot == mark {
 			*slot = 0
 			p.main.push(c)
 			return
@@ -97,14 +97,14 @@ func (s *Store) Evict(limit int) {
 			p.dead--
 		case s.tables[c.partition].mode != Cached:
 			c.place = unqueued
-		case s.pinned(c.key):
+		case s.pinned(c.key()):
 			pinned = append(pinned, c)
 		case uses > 0:
 			c.uses.Store(uses - 1)
 			p.main.push(c)
 		default:
 			if onProbation {
-				p.remember(c.key)
+				p.remember(c.key())
 			}
 			c.place = unqueued
 			s.remove(c)

@@ -113,3 +113,17 @@ func TestKeysThatHaveGoneLeaveNothingBehind(t *testing.T) {
 		}
 	}
 }
+
+func TestASmallKeyTakesLittleBesideItsBytes(t *testing.T) {
+	const keys, valueBytes, mostOverhead = 80_000, 16, 80
+	before, f := liveHeap(), newFiller(16, valueBytes)
+	f.own()
+	f.write(0, keys, false)
+	heap := liveHeap() - before
+	if overhead := heap/keys - len(numbered(0)) - valueBytes; overhead > mostOverhead {
+		t.Errorf("a key takes %d bytes beside itself and its value", overhead)
+	}
+	if accounted := f.store.Usage().Bytes(); accounted < heap {
+		t.Errorf("%d of %d bytes are accounted for", accounted, heap)
+	}
+}

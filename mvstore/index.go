@@ -35,7 +35,7 @@ func (x *index) next(i int) int { return (i + 1) & (len(x.tags) - 1) }
 func (x *index) find(key []byte) *chain {
 	t := tagOf(key)
 	for i := x.home(t); x.tags[i] != 0; i = x.next(i) {
-		if x.tags[i] == t && x.chains[i].key == string(key) {
+		if x.tags[i] == t && x.chains[i].key() == string(key) {
 			return x.chains[i]
 		}
 	}
@@ -55,7 +55,7 @@ func (x *index) add(t tag, c *chain) {
 // remove needs a chain that is there. Those after it move up, so that no search ends
 // at a free slot before its key.
 func (x *index) remove(c *chain) {
-	free, mask := x.home(tagOf([]byte(c.key))), len(x.tags)-1
+	free, mask := x.home(tagOf([]byte(c.key()))), len(x.tags)-1
 	for x.chains[free] != c {
 		free = x.next(free)
 	}

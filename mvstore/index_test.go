@@ -14,7 +14,7 @@ func TestIndexAgreesWithAMapAsItGrowsAndShrinks(t *testing.T) {
 		key, filling := strconv.Itoa(random.IntN(keys)), step/5000%2 == 0
 		switch c, adding := model[key], filling != (random.IntN(20) == 0); {
 		case c == nil && adding:
-			model[key] = &chain{key: key}
+			model[key] = newChain([]byte(key), version{})
 			table.fit()
 			x.add(tagOf([]byte(key)), model[key])
 		case c != nil && !adding:
@@ -42,7 +42,7 @@ func TestIndexTellsApartKeysWithOneTag(t *testing.T) {
 		if seen[common] = key; !collides {
 			continue
 		}
-		x, first, second := newIndex(2), &chain{key: other}, &chain{key: key}
+		x, first, second := newIndex(2), newChain([]byte(other), version{}), newChain([]byte(key), version{})
 		if x.add(common, first); x.find([]byte(key)) != nil {
 			t.Fatalf("%s was taken for %s", other, key)
 		}

@@ -149,10 +149,7 @@ func (m *model) Collect(t *rapid.T) {
 			m.floors[p] = max(m.floors[p], newest.at)
 			continue
 		}
-		dropped := len(r.versions) - 1
-		if c.older != nil {
-			dropped -= len(*c.older)
-		}
+		dropped := len(r.versions) - 1 - len(c.older())
 		if dropped > needless || horizon == m.applied && keep == 0 && (dropped < needless || removable) {
 			t.Fatalf("at horizon %d, %s lost %d versions of %v", horizon, key, dropped, r.versions)
 		}
@@ -185,9 +182,13 @@ func (m *model) Evict(t *rapid.T) {
 	}
 }
 
+func chainSize(key string, newest version) int {
+	return chainOverhead + len(key) + cap(newest.value) + deadlineOverhead*int(min(newest.deadline, 1))
+}
+
 func (m *model) usage() (u Usage) {
 	for key, r := range m.runs {
-		size := chainOverhead + len(key) + cap(last(r.versions).value)
+		size := chainSize(key, last(r.versions))
 		if m.modes[partitionOf(key)] == Cached {
 			u.cachedBytes, u.CachedKeys = u.cachedBytes+size, u.CachedKeys+1
 		} else {
@@ -255,7 +256,7 @@ func (m *model) Check(t *rapid.T) {
 		if held := slices.Contains(m.store.Keys(p), key); held != (m.runs[key] != nil) {
 			t.Fatalf("%s is listed: %v", key, held)
 		} else if held {
-			partitionBytes[p] += chainOverhead + len(key) + cap(last(m.runs[key].versions).value)
+			partitionBytes[p] += chainSize(key, last(m.runs[key].versions))
 		}
 	}
 	cache, dead := &m.store.cache, 0

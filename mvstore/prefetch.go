@@ -46,10 +46,13 @@ func (t *table) prefetch(wanted tag, step int) {
 		}
 	}
 	if c := x.chains[i]; step == chainStep {
-		prefetch.At(&c.key)
-		prefetch.At(&c.uses) // a chain spans two lines
+		prefetch.At(c)
+		prefetch.At(&c.uses) // a chain may span two lines
 	} else {
-		prefetch.String(c.key)
-		prefetch.Bytes(c.newest.value)
+		prefetch.String(c.key())
+		prefetch.Bytes(c.value())
+		if c.extra != nil {
+			prefetch.At(c.extra)
+		}
 	}
 }

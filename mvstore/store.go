@@ -113,14 +113,14 @@ func (s *Store) Append(partition int, w *kv.Write, at kv.Version) {
 	if c == nil {
 		c = s.create(partition, w.Key, v, t.mode == Whole)
 	} else {
-		before := c.size()
-		s.usage.OldBytes += c.newest.oldSize()
+		before, superseded := c.size(), c.newest()
+		s.usage.OldBytes += superseded.oldSize()
 		t.mu.Lock()
 		c.push(v)
 		t.mu.Unlock()
 		s.charge(t, c.size()-before, 0)
 	}
-	if c.older != nil || w.Delete {
+	if c.older() != nil || w.Delete {
 		s.retire(c)
 	}
 }
@@ -136,7 +136,8 @@ func (s *Store) Insert(partition int, key []byte, item *kv.Item) {
 
 func (s *Store) create(partition int, key []byte, v version, born bool) *chain {
 	t := &s.tables[partition]
-	c := &chain{key: string(key), newest: v, partition: uint16(partition), born: born}
+	c := newChain(key, v)
+	c.partition, c.born = uint16(partition), born
 	t.fit()
 	t.mu.Lock()
 	t.chains.add(tagOf(key), c)
@@ -154,12 +155,12 @@ func (s *Store) remove(c *chain) {
 	t.mu.Lock()
 	t.chains.remove(c)
 	if t.mode == Whole {
-		t.floor = max(t.floor, c.newest.at)
+		t.floor = max(t.floor, c.written)
 	}
 	t.mu.Unlock()
 	s.charge(t, -c.size(), -1)
-	s.usage.OldBytes -= c.trim(c.newest.at)
-	c.newest.value = nil
+	s.usage.OldBytes -= c.trim(c.written)
+	c.set(nil, version{at: c.written}) // a queue may hold the chain for a while
 	s.cache.forget(c)
 	t.fit()
 }
@@ -208,11 +209,11 @@ func (s *Store) SetMode(partition int, mode Mode, since kv.Version) {
 
 	var enlist []*chain
 	for c := range t.chains.all() {
-		if mode == Cached && c.place == unqueued || mode == Whole && c.newest.value == nil {
+		if mode == Cached && c.place == unqueued || mode == Whole && c.deleted() {
 			enlist = append(enlist, c)
 		}
 	}
-	slices.SortFunc(enlist, func(a, b *chain) int { return strings.Compare(a.key, b.key) }) // so that a simulation replays
+	slices.SortFunc(enlist, func(a, b *chain) int { return strings.Compare(a.key(), b.key()) }) // so that a simulation replays
 	for _, c := range enlist {
 		if mode == Cached {
 			s.cache.admit(c)
@@ -227,7 +228,7 @@ func (s *Store) Keys(partition int) []string {
 	chains := &s.tables[partition].chains
 	keys := make([]string, 0, chains.len)
 	for c := range chains.all() {
-		keys = append(keys, c.key)
+		keys = append(keys, c.key())
 	}
 	return keys
 }
