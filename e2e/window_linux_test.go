@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"net/http"
+	"strconv"
 	"strings"
 	"testing"
 	"time"
@@ -32,12 +33,15 @@ func (s site) collections(name string) (count int) {
 }
 
 func TestTheSmallestVnodeStaysWithinItsLimitWithAFullWindow(t *testing.T) {
-	for _, shape := range []struct{ keyBytes, keysPerCommit int }{{10, 1000}, {4000, 20}} {
+	for _, shape := range []struct{ keyBytes, keysPerCommit int }{{4, 1000}, {4000, 20}} {
 		t.Run(fmt.Sprintf("%+v", shape), func(t *testing.T) {
 			const keyCharge, mostCollections = 32, 200
 			flags := []string{"--max-memory", fmt.Sprint(memory.MinLimit)}
 			s := start(t, layout{cores: 1, vnodes: 1, coreFlags: standard.coreFlags, vnodeFlags: flags})
 			db, ctx := s.dial("core1"), testcluster.Context(t)
+			key := func(n int) string {
+				return fmt.Sprintf("%0*s", shape.keyBytes, strconv.FormatInt(int64(n%(33*33*33*33)), 33)) // no digit is an x
+			}
 			// Its snapshot stays old, so that its reads are checked against many segments.
 			var old *client.Tx
 			perWindow := cluster.DefaultSettings().WindowBytes / (shape.keysPerCommit * (keyCharge + shape.keyBytes))
@@ -50,14 +54,14 @@ func TestTheSmallestVnodeStaysWithinItsLimitWithAFullWindow(t *testing.T) {
 					for _, err := range old.Scan(client.Prefix("x")) {
 						must(t, err)
 					}
-					_, err = old.GetRelaxed(fmt.Sprintf("%0*d", shape.keyBytes, (commits-1)*shape.keysPerCommit), client.Within(time.Hour))
+					_, err = old.GetRelaxed(key((commits-1)*shape.keysPerCommit), client.Within(time.Hour))
 					if !errors.Is(err, client.ErrNotFound) {
-						t.Fatalf("a key that is yet to be written gives %v", err)
+						t.Fatalf("a key that is absent gives %v", err)
 					}
 				}
 				must(t, db.Update(ctx, func(tx *client.Tx) (err error) {
 					for k := range shape.keysPerCommit {
-						err = errors.Join(err, tx.Delete(fmt.Sprintf("%0*d", shape.keyBytes, i*shape.keysPerCommit+k)))
+						err = errors.Join(err, tx.Delete(key(i*shape.keysPerCommit+k)))
 					}
 					return err
 				}))
