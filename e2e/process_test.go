@@ -23,19 +23,19 @@ import (
 	"github.com/ramdur/ramdur/internal/sys/environ"
 )
 
-// launchCore starts a lone core, and returns it with the path of its log.
-func launchCore(t *testing.T, env []string, flags ...string) (*proc.Process, string) {
+// launchCore starts a lone core, and returns the path of its log.
+func launchCore(t *testing.T, env []string, flags ...string) string {
 	logPath := filepath.Join(t.TempDir(), "output")
 	p, err := proc.Launch(append([]string{filepath.Join(bin, "coreserver"), "--data-dir", t.TempDir(), "--listen", anyPort}, flags...), env, logPath)
 	must(t, err)
 	t.Cleanup(func() { must(t, p.Kill()) })
 	awaitOutput(t, logPath, "core started")
-	return p, logPath
+	return logPath
 }
 
 func TestAMisspeltVariableIsNamedInTheLog(t *testing.T) {
 	t.Parallel()
-	_, logPath := launchCore(t, []string{"RAMDUR_JOINS=" + nobody, "RAMDUR_TOKN=a-secret", "RAMDUR_MAX_MEMORY=1GiB", "RAMDUR_SERVICE_HOST=127.0.0.1"})
+	logPath := launchCore(t, []string{"RAMDUR_JOINS=" + nobody, "RAMDUR_TOKN=a-secret", "RAMDUR_MAX_MEMORY=1GiB", "RAMDUR_SERVICE_HOST=127.0.0.1"})
 	log := readText(t, logPath)
 	if !strings.Contains(log, "variable=RAMDUR_JOINS nearest=RAMDUR_JOIN\n") || strings.Count(log, "unknown environment variable") != 2 || strings.Contains(log, "a-secret") {
 		t.Errorf("the log has:\n%s", log)
@@ -102,7 +102,7 @@ func TestACertificateWarnsBeforeItEnds(t *testing.T) {
 	certs := security.Dir(t.TempDir())
 	issued, err := certs.Issue(nil, time.Hour)
 	must(t, err)
-	_, logPath := launchCore(t, nil, append(nodeFlags(certs.Config())[:6], "--http-listen", anyPort)...)
+	logPath := launchCore(t, nil, append(nodeFlags(certs.Config())[:6], "--http-listen", anyPort)...)
 	url := "https://" + regexp.MustCompile(`protocol=http addr=(\S+)`).FindStringSubmatch(readText(t, logPath))[1]
 	// Like a health check, it does not look at the certificate.
 	browser := &http.Client{Transport: &http.Transport{TLSClientConfig: &tls.Config{InsecureSkipVerify: true}, DisableKeepAlives: true}}

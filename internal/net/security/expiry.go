@@ -62,7 +62,7 @@ func (g *Gate) WarnOfExpiry(now time.Time) {
 	warn("the node certificate", k.chain[0], "renew it, for example with `durclient certs DIR`")
 	// Other nodes may depend on a CA that this one does not, until it ends.
 	live := slices.DeleteFunc(slices.Clone(k.trusted), func(ca *x509.Certificate) bool { return now.After(ca.NotAfter) })
-	if cas := append(live, k.chain[1:]...); len(cas) > 0 {
+	if cas := slices.Concat(live, k.chain[1:]); len(cas) > 0 {
 		warn("a CA certificate", slices.MinFunc(cas, byEnd), "renew it, for example with `durclient certs DIR`, and give it to every node and client")
 	}
 }
