@@ -20,7 +20,7 @@ func TestARedisOrHTTPPortIsNamedAsSuch(t *testing.T) {
 		for addr, kind := range map[string]string{core.RedisAddr(): "a Redis port", core.HTTPAddr(): "an HTTP port"} {
 			// A command that waited for its timeout would outlast the test.
 			for _, env := range [][]string{nil, {"RAMDUR_TLS_CA=" + secure.certs.CAFile()}} {
-				for _, args := range [][]string{{"get", "k"}, {"status"}, {"export"}, {"backup", filepath.Join(t.TempDir(), "backup")}} {
+				for _, args := range [][]string{{"get", "k"}, {"status", "--wait", "core1"}, {"export"}, {"backup", filepath.Join(t.TempDir(), "backup")}} {
 					o := run(t, env, "durclient", append(args, "--addr", addr, "--timeout", "1h")...)
 					if o.want(t, 3, kind, "--addr"); strings.Contains(o.output, "majority") {
 						t.Errorf("%v says: %s", args, o.output)

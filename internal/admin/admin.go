@@ -4,6 +4,7 @@ package admin
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"time"
 
@@ -101,7 +102,8 @@ func (c Cluster) Await(ctx context.Context, check func(*wire.Status) error) (*wi
 		if objection == nil || ctx.Err() == nil {
 			objection = err
 		}
-		if !pause(ctx) {
+		// A node may yet start at another address, but a port does not change its protocol.
+		if _, wrong := errors.AsType[*transport.WrongPortError](err); wrong && len(c.Addrs) == 1 || !pause(ctx) {
 			return nil, objection
 		}
 	}
