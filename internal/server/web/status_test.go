@@ -4,6 +4,7 @@ import (
 	"encoding/json"
 	"errors"
 	"net"
+	"net/http"
 	"net/http/httptest"
 	"strings"
 	"testing"
@@ -12,6 +13,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
 	"github.com/ramdur/ramdur/internal/data/cluster"
+	"github.com/ramdur/ramdur/internal/net/security"
 	"github.com/ramdur/ramdur/internal/net/wire"
 	"github.com/ramdur/ramdur/internal/rig/local"
 	"github.com/ramdur/ramdur/internal/rig/testcluster"
@@ -70,5 +72,25 @@ func TestFreeDiskShowsWhereItIsKnown(t *testing.T) {
 	}
 	if text := shown(t, wire.NodeStatus{}, false); strings.Contains(text, "free_disk_bytes") || strings.Contains(text, "disk_room") || strings.Contains(text, `"room"`) {
 		t.Errorf("a node without a disk shows:\n%s", text)
+	}
+}
+
+func TestPageWarnsOfWhatIsRunningOut(t *testing.T) {
+	t.Parallel()
+	status := newStatusJSON(&wire.Status{Leader: "core1", Format: cluster.Format1, DiskFull: true, Nodes: []wire.NodeStatus{
+		{Node: wire.Node{Role: cluster.RoleCore, Name: "core1"}, FreeDiskBytes: 4096, Room: wire.RoomShort, CertificateEnds: uint64(security.ExpiryNotice.Seconds()) + 1},
+		{Node: wire.Node{Role: cluster.RoleCore, Name: "core2"}, FreeDiskBytes: 1 << 30, CertificateEnds: 1},
+		{Node: wire.Node{Role: cluster.RoleVnode, Name: "vnode1"}},
+	}})
+	mux := http.NewServeMux()
+	mux.Handle("/", http.FileServerFS(files))
+	mux.HandleFunc("/page/status.json", func(w http.ResponseWriter, _ *http.Request) { _ = json.NewEncoder(w).Encode(status) })
+	server := httptest.NewServer(mux)
+	defer server.Close()
+	page := render(t, server.URL+"/page/")
+	for _, want := range []string{"The disks are full", "running out on core1.", "certificate of core2.", "the cluster has format 1.", "on disk, 4 KiB free"} {
+		if !strings.Contains(page, want) {
+			t.Errorf("no %q in:\n%s", want, page)
+		}
 	}
 }

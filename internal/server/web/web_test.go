@@ -101,17 +101,22 @@ func TestACoreReportsItsDisk(t *testing.T) {
 	}
 }
 
-func TestPageShowsMarkupAsText(t *testing.T) {
+// render returns the page at url once its script has run.
+func render(t *testing.T, url string) string {
 	if _, err := exec.LookPath("chromium"); err != nil {
 		t.Skip("chromium is not installed, so the page is not tested")
 	}
-	_, url := start(t)
 	// The browser can resolve no name, so it reaches nothing but the node.
 	output, err := exec.CommandContext(testcluster.Context(t), "chromium", "--headless", "--no-sandbox", "--disable-gpu", "--no-proxy-server",
 		"--disable-background-networking", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1", "--user-data-dir="+t.TempDir(),
 		"--virtual-time-budget=2500", "--dump-dom", url).Output()
 	must(t, err)
-	page := string(output)
+	return string(output)
+}
+
+func TestPageShowsMarkupAsText(t *testing.T) {
+	_, url := start(t)
+	page := render(t, url)
 	for _, want := range []string{"<title>RAM-DUR</title>", ">core, leader<", ">3 of 3<", ">256 of 256<", `role="status"></p>`, "<path "} {
 		if !strings.Contains(page, want) {
 			t.Errorf("the page lacks %q", want)
