@@ -92,11 +92,8 @@ func Start(ctx context.Context, cfg Config) (*Cluster, error) {
 func (c *Cluster) Add(role cluster.Role) (string, error) {
 	c.mu.Lock()
 	c.counts[role]++
-	spec := Spec{Name: fmt.Sprintf("%v%d", role, c.counts[role]), Role: role, Command: []string{filepath.Join(c.cfg.Bin, "vnode")}}
+	spec := Spec{Name: fmt.Sprintf("%v%d", role, c.counts[role]), Role: role, Command: command(c.cfg.Bin, role)}
 	c.mu.Unlock()
-	if role == cluster.RoleCore {
-		spec.Command = []string{filepath.Join(c.cfg.Bin, "coreserver")}
-	}
 	var err error
 	if spec.Listen, err = c.freeAddr(); err != nil {
 		return "", err
@@ -110,6 +107,25 @@ func (c *Cluster) Add(role cluster.Role) (string, error) {
 	c.specs = append(c.specs, spec)
 	c.mu.Unlock()
 	return spec.Name, c.Start(spec.Name)
+}
+
+func command(bin string, role cluster.Role) []string {
+	if role == cluster.RoleCore {
+		return []string{filepath.Join(bin, "coreserver")}
+	}
+	return []string{filepath.Join(bin, "vnode")}
+}
+
+// Install makes a node run the command in bin, unwrapped, from its next start.
+func (c *Cluster) Install(name, bin string) error {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	i := slices.IndexFunc(c.specs, func(s Spec) bool { return s.Name == name })
+	if i < 0 {
+		return fmt.Errorf("there is no node named %q", name)
+	}
+	c.specs[i].Command = command(bin, c.specs[i].Role)
+	return nil
 }
 
 // ports hands out each port once. They are below the range from which systems
