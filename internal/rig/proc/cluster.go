@@ -89,10 +89,13 @@ func Start(ctx context.Context, cfg Config) (*Cluster, error) {
 }
 
 // Add starts a new node and returns its name, without waiting for it to serve.
-func (c *Cluster) Add(role cluster.Role) (string, error) {
+func (c *Cluster) Add(role cluster.Role) (string, error) { return c.AddFrom(c.cfg.Bin, role) }
+
+// AddFrom is Add with the commands in bin.
+func (c *Cluster) AddFrom(bin string, role cluster.Role) (string, error) {
 	c.mu.Lock()
 	c.counts[role]++
-	spec := Spec{Name: fmt.Sprintf("%v%d", role, c.counts[role]), Role: role, Command: command(c.cfg.Bin, role)}
+	spec := Spec{Name: fmt.Sprintf("%v%d", role, c.counts[role]), Role: role, Command: command(bin, role)}
 	c.mu.Unlock()
 	var err error
 	if spec.Listen, err = c.freeAddr(); err != nil {
