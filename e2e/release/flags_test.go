@@ -62,13 +62,17 @@ func (s surface) addVariables(t *testing.T, b build, server string) {
 	for _, match := range flagLine.FindAllStringSubmatch(help, -1) {
 		variables = append(variables, "RAMDUR_"+strings.ToUpper(strings.ReplaceAll(match[2], "-", "_")))
 	}
+	dir := t.TempDir()
+	complaint := func(flag string, env ...string) string {
+		return invocation{path: b.path(server), args: []string{flag, "nonsense"}, env: env, dir: dir}.run(t).stderr
+	}
+	without := map[string]string{"--listen": complaint("--listen"), "--advertise": complaint("--advertise")}
 	for _, variable := range variables {
-		probe := invocation{path: b.path(server), args: []string{"--listen", "nonsense"}, dir: t.TempDir()}
-		if variable == "RAMDUR_LISTEN" {
-			probe.args[0] = "--advertise"
+		flag := "--listen"
+		if variable == "RAMDUR_LISTEN" { // the flag would override it
+			flag = "--advertise"
 		}
-		without := probe.run(t).stderr
-		if probe.env = []string{variable + "=not valid"}; probe.run(t).stderr != without {
+		if complaint(flag, variable+"=not valid") != without[flag] {
 			s["variable "+variable+" of "+server] = ""
 		}
 	}

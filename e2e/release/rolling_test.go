@@ -25,7 +25,6 @@ func upgradeUnderLoad(t *testing.T, old *release, nodes order) {
 	s.add(old.build, cluster.RoleCache)
 	s.settle()
 	load, behind := s.load(0, both...), s.names()
-	s.exercise(both...)
 
 	for name := range nodes(s) {
 		s.replace(checkout, name)
@@ -40,22 +39,24 @@ func upgradeUnderLoad(t *testing.T, old *release, nodes order) {
 
 	s.finish()
 	load.end()
-	s.exercise(both...)
+	s.verify(both...)
 }
 
-// Clients greet the nodes again, and the nodes each other, in the new format.
-func TestRestartsAfterFinishUnderLoad(t *testing.T) {
+func TestClientsWorkBeforeAndAfterAnUpgrade(t *testing.T) {
 	eachRelease(t, func(t *testing.T, old *release) {
 		s, both := start(t, old.build, 3, 1), []build{old.build, checkout}
+		s.exercise(both...)
 		s.replace(checkout, s.names()...)
 		load := s.load(0, both...)
 		s.finish()
+
+		// Clients greet the nodes again, and the nodes each other, in the new format.
 		for name := range s.shuffled() {
 			s.replace(checkout, name)
 			load.advance()
 		}
 		load.end()
-		s.verify(both...)
+		s.exercise(both...)
 	})
 }
 
