@@ -24,6 +24,8 @@ import (
 type Guard struct {
 	vfs.FS
 
+	readers *descriptors
+
 	failed chan struct{}
 	mu     sync.Mutex
 	err    error
@@ -35,7 +37,7 @@ func NewGuard(fs vfs.FS) *Guard {
 	if fs == nil {
 		fs = vfs.Default
 	}
-	return &Guard{FS: fs, failed: make(chan struct{}), locks: map[*lock]struct{}{}}
+	return &Guard{FS: fs, readers: newDescriptors(), failed: make(chan struct{}), locks: map[*lock]struct{}{}}
 }
 
 // Failed is closed at the first error.

@@ -3,35 +3,77 @@
 package disk
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
+	"sync"
+	"sync/atomic"
 	"syscall"
 	"testing"
-	"time"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
 )
 
+// countingFS notes whether more than limit files were ever open for reading.
+type countingFS struct {
+	vfs.FS
+	limit    int64
+	open     atomic.Int64
+	exceeded atomic.Bool
+}
+
+type countedFile struct {
+	vfs.File
+	fs *countingFS
+}
+
+func (c *countingFS) Open(name string, opts ...vfs.OpenOption) (vfs.File, error) {
+	f, err := c.FS.Open(name, opts...)
+	if err != nil {
+		return nil, err
+	}
+	if c.open.Add(1) > c.limit {
+		c.exceeded.Store(true)
+	}
+	return countedFile{f, c}, nil
+}
+
+func (f countedFile) Close() error {
+	f.fs.open.Add(-1)
+	return f.File.Close()
+}
+
 func TestAStoreKeepsToItsShareOfTheFileLimit(t *testing.T) {
-	const limit = 256
+	const limit, tables = 128, 64
+	files := &countingFS{FS: vfs.NewMem(), limit: minReaders}
 	var before syscall.Rlimit
 	must(t, syscall.Getrlimit(syscall.RLIMIT_NOFILE, &before))
 	must(t, syscall.Setrlimit(syscall.RLIMIT_NOFILE, &syscall.Rlimit{Cur: limit, Max: before.Max}))
-	db := blobStore(t, vfs.NewMem())
+	db := blobStore(t, files)
 	must(t, syscall.Setrlimit(syscall.RLIMIT_NOFILE, &before))
-	for i := range limit / 8 {
-		must(t, errors.Join(db.Set(fmt.Append(nil, i), recordValue(i), nil), db.Flush()))
+	// The tables overlap, so an iterator or a compaction holds them all at once.
+	for i := range tables {
+		must(t, errors.Join(db.Set(fmt.Append(nil, i), recordValue(i), nil), db.Set([]byte("!"), nil, nil), db.Set([]byte("~"), nil, nil), db.Flush()))
 	}
-	must(t, readAll(db))
-	// Files that leave the cache are closed in the background.
-	for deadline := time.Now().Add(10 * time.Second); ; time.Sleep(time.Millisecond) {
-		cache := db.Metrics().FileCache
-		if cache.TableCount+cache.BlobFileCount <= limit/8 {
-			break
-		}
-		if time.Now().After(deadline) {
-			t.Fatalf("%d tables and %d blob files are open, with a limit of %d", cache.TableCount, cache.BlobFileCount, limit)
-		}
+	var readers sync.WaitGroup
+	for range 4 * minReaders {
+		readers.Go(func() {
+			if err := readAll(db); err != nil {
+				t.Error(err)
+			}
+		})
 	}
-	must(t, db.Close())
+	err := db.Compact(t.Context(), []byte("!"), []byte("~~"), false)
+	readers.Wait()
+	must(t, err)
+	for i := range tables {
+		value, closer, err := db.Get(fmt.Append(nil, i))
+		if must(t, err); !bytes.Equal(value, recordValue(i)) {
+			t.Errorf("value %d is %.20q", i, value)
+		}
+		must(t, closer.Close())
+	}
+	if must(t, db.Close()); files.exceeded.Load() || files.open.Load() != 0 {
+		t.Errorf("more than %d files were open: %t; %d still are", files.limit, files.exceeded.Load(), files.open.Load())
+	}
 }

@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"runtime"
 
 	"github.com/cockroachdb/pebble/v2"
 )
@@ -23,14 +22,6 @@ const (
 
 // storeFormat is named, because opening upgrades for good, and checkWAL reads this format.
 const storeFormat = pebble.FormatValueSeparation
-
-// Each of a core's two stores may have one part in fileShare of the process's
-// files open, up to maxOpenFiles. Of those, uncachedFiles are not tables or blob files.
-const (
-	fileShare     = 8
-	maxOpenFiles  = 1000
-	uncachedFiles = 10
-)
 
 // OpenPebble opens the store at path with opts and the options that keep it safe.
 // If the store has a write-ahead log, each batch must be synced before the next
@@ -54,11 +45,6 @@ func (g *Guard) OpenPebble(path string, access Access, opts *pebble.Options, log
 		}
 	}
 	opts.EventListener.DataCorruption = func(info pebble.DataCorruptionInfo) { g.Halt(Corruptf("%s: %v", info.Path, info.Details)) }
-	// The cache that Pebble would make holds 64 files at least, whatever MaxOpenFiles is.
-	opts.MaxOpenFiles = min(fileLimit()/fileShare, maxOpenFiles)
-	cached := max(opts.MaxOpenFiles-uncachedFiles, 1)
-	opts.FileCache = pebble.NewFileCache(min(runtime.GOMAXPROCS(0), 1+cached/32), cached)
-	defer opts.FileCache.Unref()
 
 	db, err := pebble.Open(path, opts)
 	if err == nil && access == Inspect {

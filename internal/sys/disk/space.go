@@ -19,7 +19,7 @@ const (
 func (g *Guard) DirBytes(dir string) (total uint64) {
 	names, _ := g.FS.List(dir)
 	for _, name := range names {
-		if info, err := g.FS.Stat(g.PathJoin(dir, name)); err == nil {
+		if info, err := g.Stat(g.PathJoin(dir, name)); err == nil {
 			total += uint64(info.Size())
 		}
 	}
@@ -54,7 +54,7 @@ func (g *Guard) EmptySpareWALs(db *pebble.DB, path string) error {
 	logs, err := wal.Scan(wal.Dir{FS: g, Dirname: path})
 	for i := 0; err == nil && i < len(logs)-1; i++ {
 		_, name := logs[i].SegmentLocation(0)
-		if info, statErr := g.FS.Stat(name); statErr != nil || info.Size() == 0 {
+		if info, statErr := g.Stat(name); statErr != nil || info.Size() == 0 {
 			continue
 		}
 		var f vfs.File

@@ -54,11 +54,13 @@ func (s storeFS) Lock(name string) (io.Closer, error) {
 }
 
 func (s storeFS) Open(name string, opts ...vfs.OpenOption) (vfs.File, error) {
-	f, err := s.FS.Open(name, opts...)
-	switch {
-	case !isTable(name):
+	open := func() (vfs.File, error) { return s.FS.Open(name, opts...) }
+	if !isTable(name) {
+		f, err := open()
 		return s.readable(name, f, s.look("open", name, err))
-	case err != nil && slices.Contains(opts, vfs.SequentialReadsOption):
+	}
+	f, err := s.readers.reopening(open)
+	if err != nil && slices.Contains(opts, vfs.SequentialReadsOption) {
 		return nil, err // a second descriptor, which Pebble can do without
 	}
 	s.check("open", name, err)
