@@ -75,6 +75,7 @@ type Log struct {
 	mu        sync.RWMutex
 	base      mark
 	baseBytes int64
+	baseSince time.Time   // when the log was opened or last truncated
 	slots     []slot      // one for each entry after base
 	tail      []*pb.Entry // the last entries
 }
@@ -102,7 +103,7 @@ func OpenLog(dir *disk.Dir, access disk.Access, index, term uint64, log *slog.Lo
 	}
 	opts.ApplyCompressionSettings(func() pebble.DBCompressionSettings { return pebble.DBCompressionNone })
 	opts.Levels[0].BlockSize, opts.TargetFileSizes[0] = 64*units.KiB, 16*units.MiB
-	l := &Log{fs: dir.FS, path: dir.Join(disk.LogDir), w: codec.NewWriter(nil)}
+	l := &Log{fs: dir.FS, path: dir.Join(disk.LogDir), w: codec.NewWriter(nil), baseSince: time.Now()}
 	var err error
 	if l.db, err = dir.FS.OpenPebble(l.path, access, opts, log); err != nil {
 		return nil, err

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"math"
 	"sort"
+	"time"
 
 	"github.com/cockroachdb/pebble/v2"
 	"go.etcd.io/raft/v3"
@@ -19,6 +20,9 @@ import (
 // entryOverhead is what an entry is charged beside its data, so that bounds in
 // bytes bound the number of entries too.
 const entryOverhead = 128
+
+// truncationRest after a truncation, a smaller surplus is worth a checkpoint too.
+const truncationRest = time.Minute
 
 // The methods up to lastIndex keep the in-memory index of the log, and need l.mu.
 
@@ -70,6 +74,15 @@ func (l *Log) remember(requests []*pb.Message) {
 	l.trimTail()
 }
 
+// overgrown reports whether it is time to cut the log back to keepBytes: when it
+// has doubled, or has grown by an eighth and is in no hurry to double.
+func (l *Log) overgrown(keepBytes int64) bool {
+	l.mu.RLock()
+	defer l.mu.RUnlock()
+	surplus := l.bytesThrough(l.last()) - l.baseBytes - keepBytes
+	return surplus >= keepBytes || surplus >= keepBytes/8 && time.Since(l.baseSince) >= truncationRest
+}
+
 // canForget reports whether forget would drop anything.
 func (l *Log) canForget(index uint64, keepBytes int64) bool {
 	l.mu.RLock()
@@ -84,7 +97,7 @@ func (l *Log) forget(index uint64, keepBytes int64) mark {
 	defer l.mu.Unlock()
 	if n := l.surplus(index, keepBytes); n > 0 {
 		l.base, l.baseBytes = mark{l.base.index + uint64(n), l.slots[n-1].term}, l.slots[n-1].end
-		l.slots = l.slots[n:]
+		l.slots, l.baseSince = l.slots[n:], time.Now()
 		l.trimTail()
 	}
 	return l.base

@@ -36,3 +36,20 @@ func TestAShortLogKeepsNoSpareFiles(t *testing.T) {
 	must(t, err)
 	must(t, l.Close())
 }
+
+func TestAQuietLogIsCutBackBeforeItDoubles(t *testing.T) {
+	const last = 100
+	l := logOf(t, vfs.NewCrashableMem(), last, make([]byte, units.KiB))
+	defer func() { must(t, l.Close()) }()
+	size := l.Bytes()
+	if !l.overgrown(size/2) || l.overgrown(size*2/3) {
+		t.Error("a busy log must be cut back when it has doubled, and no sooner")
+	}
+	l.baseSince = l.baseSince.Add(-truncationRest)
+	if !l.overgrown(size*2/3) || l.overgrown(size*19/20) {
+		t.Error("a quiet log must be cut back, unless that gains little")
+	}
+	if must(t, l.truncate(last, size*3/4)); l.overgrown(size * 2 / 3) {
+		t.Error("a truncation must be followed by a rest")
+	}
+}

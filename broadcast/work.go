@@ -128,7 +128,7 @@ func (n *Node) apply(entries []cluster.Entry) error {
 	return n.cfg.Machine.Apply(entries)
 }
 
-// truncateLoop takes a checkpoint whenever the log has doubled, and then drops
+// truncateLoop takes a checkpoint whenever the log is overgrown, and then drops
 // what the checkpoint has made unnecessary.
 func (n *Node) truncateLoop() error {
 	for {
@@ -137,7 +137,7 @@ func (n *Node) truncateLoop() error {
 			return nil
 		case <-time.After(2 * tickPeriod):
 		}
-		if n.log.Bytes() < 2*n.cfg.RetainBytes {
+		if !n.log.overgrown(n.cfg.RetainBytes) {
 			continue
 		}
 		var limit uint64
