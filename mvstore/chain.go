@@ -44,8 +44,11 @@ func (c *chain) push(v version) { c.set(append(c.older(), c.newest()), v) }
 
 func (c *chain) at(snapshot, applied, floor kv.Version) kv.Item {
 	if c.written <= snapshot {
-		newest := version{value: c.value(), at: c.written, deadline: c.deadline()}
-		return newest.item(applied, true)
+		presence := kv.Present
+		if c.deleted() {
+			presence = kv.Absent
+		}
+		return kv.Item{Presence: presence, Value: c.value(), From: c.written, Until: applied, Newest: true, Deadline: c.deadline()}
 	}
 	next, older := c.written, c.older()
 	i := sort.Search(len(older), func(i int) bool { return older[i].at > snapshot })
