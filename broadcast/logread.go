@@ -202,8 +202,7 @@ func (l *Log) scan(lo, hi uint64, visit func(e *pb.Entry) bool) error {
 type storage struct{ node *Node }
 
 func (s storage) InitialState() (*pb.HardState, *pb.ConfState, error) {
-	meta := s.node.log.meta // nothing writes the log before Raft has started
-	return &pb.HardState{Term: new(meta.term), Vote: new(meta.vote), Commit: new(meta.commit)}, confState(&s.node.members), nil
+	return s.node.hardState(), confState(&s.node.members), nil
 }
 
 func (s storage) Entries(lo, hi, maxSize uint64) ([]*pb.Entry, error) {

@@ -18,6 +18,10 @@ func refuse(format string, args ...any) (bool, error) {
 	return false, wire.Errorf(wire.CodeRefused, format, args...)
 }
 
+func refuseCopy(of cluster.Core) (bool, error) {
+	return refuse("%v", cluster.CopyError(of.Name, of.Addr))
+}
+
 // advance reports whether the request is fulfilled, and otherwise works on it
 // if this node leads.
 func (p *memberPlan) advance() (done bool, err error) {
@@ -26,10 +30,10 @@ func (p *memberPlan) advance() (done bool, err error) {
 	switch {
 	case req.Action == wire.MemberJoin && n.members.Removed(req.ID):
 		// Removal is for good, so any core that knows of it may say so.
-		return refuse("core %s has been removed from the cluster; to add it again, start it with an empty data directory and --join", req.Name)
+		return refuse("%v", cluster.RemovedError(req.Name))
 	case req.Action == wire.MemberLead && req.Name == "" && p.begun && !n.IsLeader():
 		return leader != 0, nil
-	case !n.IsLeader() || !n.committedInTerm() || req.ID > n.members.LastID:
+	case !n.IsLeader() || !n.committedInTerm() || req.ID > n.members.LastID || n.reseat():
 		return false, nil
 	}
 	defer func() { p.begun = true }()
@@ -75,6 +79,8 @@ func (p *memberPlan) admit() (bool, error) {
 		return refuse("core %s at %s is already a member; choose another name and address, or remove it first", other.Name, other.Addr)
 	case req.ID != 0 && req.ID != want.ID:
 		return refuse("the data directory of %s is not that of core %d", req.Name, req.ID)
+	case found && n.heldElsewhere(place.ID, req.Addr):
+		return refuseCopy(place)
 	case !found && len(n.members.Cores) >= cluster.MaxCores:
 		return refuse("the cluster has %d cores; the limit is %d", len(n.members.Cores), cluster.MaxCores)
 	case place == want:
@@ -87,7 +93,7 @@ func (p *memberPlan) admit() (bool, error) {
 func (p *memberPlan) remove() (bool, error) {
 	n := p.node
 	core, found := n.members.ByName(p.req.Name)
-	if !found {
+	if !found || n.members.Removed(p.req.ID) { // its name may have gone to another since
 		if p.begun || n.members.Removed(p.req.ID) {
 			return true, nil
 		}
@@ -101,6 +107,8 @@ func (p *memberPlan) remove() (bool, error) {
 		}
 	}
 	switch {
+	case p.req.Addr != "" && n.heldElsewhere(core.ID, p.req.Addr):
+		return refuseCopy(core)
 	case len(voters) == 0:
 		return refuse("%s is the only voting core; add another first", core.Name)
 	case 2*up <= len(voters):

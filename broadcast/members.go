@@ -39,6 +39,7 @@ func (n *Node) changeMembers(change memberChange) {
 	if change.index <= n.transfers.accepted || !change.next.Follows(&n.members) {
 		return
 	}
+	n.logChange(cluster.CoreID(change.raft.GetNodeId()), &n.members, change.next)
 	n.members = *change.next
 	n.raft.ApplyConfChange(change.raft)
 	if id := cluster.CoreID(change.raft.GetNodeId()); n.members.Removed(id) {

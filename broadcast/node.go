@@ -67,6 +67,10 @@ type Config struct {
 	Machine Machine
 	// Applied is the machine's state at the start.
 	Applied *cluster.State
+	// Regrouping is how the node's lineage began.
+	Regrouping cluster.Regrouping
+	// Benched keeps the node out of Raft. It only applies what its log has committed.
+	Benched bool
 	// RetainBytes of the log are kept for nodes that fall behind. It grows to
 	// twice that between checkpoints.
 	RetainBytes int64
@@ -138,11 +142,11 @@ func NewNode(cfg Config) (*Node, error) {
 		members: cfg.Applied.Config.Members, changed: make(chan struct{}),
 		contacts: map[cluster.CoreID]*contact{}, feeds: map[bell.Bell]struct{}{},
 		clock: logClock{wall: cfg.Clock}, reads: newReadRounds(), toSave: newWorkQueue(), toApply: newWorkQueue(),
-		applied: at.Index, lastIndex: cfg.Log.lastIndex(), commit: cfg.Log.meta.commit,
+		applied: at.Index, lastIndex: cfg.Log.lastIndex(), commit: max(cfg.Log.meta.commit, at.Index),
 	}
 	n.ctx, n.cancel = context.WithCancel(context.Background())
 	n.alarm = time.AfterFunc(time.Hour, func() { n.step(func() {}) })
-	n.leadership.Store(&Leadership{Term: cfg.Log.meta.term})
+	n.leadership.Store(&Leadership{Term: n.hardState().GetTerm()})
 	n.deliverable.Store(at.Index)
 	n.clock.observe(at.Time)
 
@@ -175,7 +179,7 @@ func (n *Node) Start() {
 		})
 	}
 	n.step(func() {
-		if voters := n.members.Voters(); len(voters) == 1 && voters[0].ID == n.cfg.ID {
+		if voters := n.members.Voters(); len(voters) == 1 && voters[0].ID == n.cfg.ID && !n.cfg.Benched {
 			_ = n.raft.Campaign() // if it cannot now, it will when its timer runs out
 		}
 	})
@@ -208,7 +212,8 @@ func (n *Node) tickLoop() error {
 	ticker := time.NewTicker(tickPeriod)
 	defer ticker.Stop()
 	var stall stall
-	for ticks := 1; ; ticks++ {
+	var roll rollCall
+	for ticks := 1; !n.cfg.Benched; ticks++ {
 		select {
 		case <-n.ctx.Done():
 			return nil
@@ -219,7 +224,10 @@ func (n *Node) tickLoop() error {
 			n.proposals.refused = false
 			n.expireRead()
 			n.keepInTouch()
-			n.promoteLearner()
+			if !n.reseat() {
+				n.promoteLearner()
+			}
+			n.callRoll(&roll)
 			n.yieldIfStuck(&stall)
 		})
 		if ticks%1000 == 0 {
@@ -228,6 +236,7 @@ func (n *Node) tickLoop() error {
 			n.relay.Prune()
 		}
 	}
+	return nil
 }
 
 // step runs event under the lock and carries out what Raft then wants done.

@@ -12,7 +12,6 @@ import (
 	"github.com/ramdur/ramdur/internal/data/codec"
 	"github.com/ramdur/ramdur/internal/net/transport"
 	"github.com/ramdur/ramdur/internal/net/wire"
-	"github.com/ramdur/ramdur/internal/sys/disk"
 )
 
 // maxQueuedSaves is how far the disk may fall behind before messages from peers
@@ -24,13 +23,37 @@ const maxQueuedSaves = 1024
 type contact struct {
 	addr  string
 	heard time.Time
+	// sent is the last append with entries, until it is answered.
+	sent sentAppend
+}
+
+type sentAppend struct {
+	after cluster.EntryID // the term is the leader's
+	over  *transport.Client
+	until time.Time
+}
+
+// repeats reports whether an append is already on its way, and otherwise notes that it
+// will be. Raft repeats a probe after every heartbeat, and each round of strict reads is
+// one. But a connection that holds loses nothing.
+func (c *contact) repeats(m *pb.Message, over *transport.Client) bool {
+	after, now := cluster.EntryID{Term: m.GetTerm(), Index: m.GetIndex()}, time.Now()
+	if c.sent.after == after && c.sent.over == over && now.Before(c.sent.until) {
+		return true
+	}
+	size := 0
+	for _, e := range m.GetEntries() {
+		size += len(e.GetData())
+	}
+	c.sent = sentAppend{after: after, over: over, until: now.Add(electionTicks*tickPeriod + wire.Allowance(size))}
+	return false
 }
 
 func (n *Node) addrOf(id cluster.CoreID) string {
 	if c := n.contacts[id]; c != nil {
 		return c.addr
 	}
-	if core, ok := n.members.ByID(id); ok && core.Disk != 0 {
+	if core, ok := n.seated().ByID(id); ok && core.Disk != 0 {
 		return core.Addr
 	}
 	return ""
@@ -55,18 +78,23 @@ func (n *Node) keepInTouch() {
 }
 
 func (n *Node) send(m *pb.Message) {
-	addr, pool := n.addrOf(cluster.CoreID(m.GetTo())), n.peers
+	addr, pool, c := n.addrOf(cluster.CoreID(m.GetTo())), n.peers, n.contacts[cluster.CoreID(m.GetTo())]
 	if m.GetType() == pb.MsgApp {
 		pool = n.appends
 		// News of a commit can wait for the entry that is about to follow.
 		if len(m.GetEntries()) == 0 && m.GetIndex() == n.lastIndex && m.GetCommit() == n.lastIndex && n.proposals.due() {
 			return
 		}
+		if len(m.GetEntries()) > 0 && c != nil && c.repeats(m, pool.Peer(addr).Connected()) {
+			return
+		}
 	}
 	if m.GetType() == pb.MsgSnap {
 		n.startTransfer(addr, m)
 	} else if addr == "" || !pool.Peer(addr).Post(wire.OpRaft, (*message)(m)) {
-		n.raft.ReportUnreachable(m.GetTo())
+		if n.raft.ReportUnreachable(m.GetTo()); c != nil {
+			c.sent = sentAppend{}
+		}
 	}
 }
 
@@ -128,7 +156,7 @@ func (n *Node) serveRaft(req *transport.Request) error {
 
 func (n *Node) receive(m *pb.Message, addr string) {
 	from := cluster.CoreID(m.GetFrom())
-	if n.members.Removed(from) || len(n.toSave.requests) > maxQueuedSaves {
+	if n.cfg.Benched || n.members.Removed(from) || n.heldElsewhere(from, addr) || len(n.toSave.requests) > maxQueuedSaves {
 		return
 	}
 	if n.contacts[from] == nil {
@@ -137,13 +165,18 @@ func (n *Node) receive(m *pb.Message, addr string) {
 		}
 		n.contacts[from] = new(contact)
 	}
-	*n.contacts[from] = contact{addr: addr, heard: time.Now()}
+	c := n.contacts[from]
+	if c.addr, c.heard = addr, time.Now(); m.GetType() == pb.MsgAppResp && m.GetReject() && m.GetIndex() == c.sent.after.Index {
+		c.sent = sentAppend{}
+	}
 
 	switch {
+	case n.belowFloor(m):
 	case m.GetType() == pb.MsgReadIndex && (!n.IsLeader() || !n.committedInTerm()):
 		// Raft would pass it on under its sender's ID, or answer too early.
 	case m.GetType() == pb.MsgHeartbeat && m.GetTerm() >= n.Leadership().Term && m.GetCommit() > n.lastIndex:
-		n.cfg.Fail(disk.Corruptf("this core acknowledged log entry %d, but its log ends at %d", m.GetCommit(), n.lastIndex))
+		n.cfg.Fail(fmt.Errorf("this core acknowledged log entry %d, but its log ends at %d: its data directory is an older copy, or its disk has lost "+
+			"synced writes. Remove it with `durclient member remove`, then start it with an empty directory and --join", m.GetCommit(), n.lastIndex))
 	default:
 		_ = n.raft.Step(m) // refused only if it is a response from a non-member
 	}

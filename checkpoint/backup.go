@@ -37,14 +37,17 @@ type BackupHeader struct {
 	Version  kv.Version
 	Time     kv.Time
 	Settings cluster.Settings
+	// Family is the cluster that the data first came from, or zero if the backup does not say.
+	Family cluster.ID
 }
 
 // Encode writes the header.
 func (h *BackupHeader) Encode(w *codec.Writer) {
-	w.Array(3)
+	w.Array(4)
 	w.Uint(uint64(h.Version))
 	w.Uint(uint64(h.Time))
 	h.Settings.Encode(w)
+	w.Bytes(h.Family[:])
 }
 
 // Decode reads the header.
@@ -53,6 +56,9 @@ func (h *BackupHeader) Decode(r *codec.Reader) {
 	h.Version = kv.Version(r.Uint())
 	h.Time = kv.ReadTime(r)
 	h.Settings.Decode(r)
+	if h.Family = (cluster.ID{}); r.Optional(&extra, 1) {
+		r.Fixed(h.Family[:])
+	}
 	r.Skip(extra)
 }
 
@@ -70,7 +76,7 @@ func (v *View) Backup(ctx context.Context, keys kv.Range, send func(piece []byte
 	}
 
 	at := &v.State.Position
-	(&BackupHeader{Version: at.Version, Time: at.Time, Settings: v.State.Config.Settings}).Encode(w)
+	(&BackupHeader{Version: at.Version, Time: at.Time, Settings: v.State.Config.Settings, Family: v.db.dir.Family()}).Encode(w)
 	if err := send(line); err != nil {
 		return err
 	}

@@ -104,7 +104,7 @@ func (db *DB) Begin(ctx context.Context, opts ...TxOption) (*Tx, error) {
 		return nil, err
 	}
 	tx := &Tx{db: db, ctx: ctx, session: db.session.Load()}
-	tx.txOptions = txOptions{cluster: tx.session.cluster, maxStale: wire.DefaultMaxStale}
+	tx.txOptions = txOptions{cluster: tx.session.self.Cluster, maxStale: wire.DefaultMaxStale}
 	for _, opt := range opts {
 		if err := opt(&tx.txOptions); err != nil {
 			return nil, err

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/ramdur/ramdur/internal/data/cluster"
+	"github.com/ramdur/ramdur/internal/data/kv"
 	"github.com/ramdur/ramdur/internal/net/transport"
 	"github.com/ramdur/ramdur/internal/net/wire"
 )
@@ -77,7 +78,7 @@ func (db *DB) connect(ctx context.Context) (*session, error) {
 }
 
 func (db *DB) startSession(ctx context.Context, a *answer) *session {
-	s := newSession(wire.Hello{Cluster: a.peer.Cluster, Credentials: db.credentials})
+	s := newSession(wire.Hello{Cluster: a.peer.Cluster, Lineage: a.peer.Lineage, Credentials: db.credentials})
 	db.learn(s, &a.topology)
 	probed := make(chan struct{})
 	probes := db.probe(s)
@@ -180,8 +181,9 @@ func (db *DB) refresh(s *session, n *node) {
 }
 
 // rediscover asks every known address when no node is of use. It starts a new
-// session only if no core of the old cluster answers and a seed of another does.
-// An address that was merely learned may since have gone to any cluster at all.
+// session only if no core of the old one answers, and a seed is of another cluster or
+// of cores that have regrouped. An address that was merely learned may since have gone
+// to any cluster at all.
 func (db *DB) rediscover(s *session) {
 	var addrs []string
 	for _, n := range s.nodes.Load().all {
@@ -192,8 +194,8 @@ func (db *DB) rediscover(s *session) {
 	for range addrs {
 		switch a := <-answers; {
 		case a.err != nil:
-		case a.peer.Cluster != s.cluster:
-			if slices.Contains(db.seeds, a.addr) {
+		case !a.peer.Meets(&s.self):
+			if slices.Contains(db.seeds, a.addr) && (a.peer.Cluster != s.self.Cluster || a.peer.Lineage.Generation > s.self.Lineage.Generation) {
 				other = &a
 			}
 		case a.peer.Role == cluster.RoleCore:
@@ -202,7 +204,11 @@ func (db *DB) rediscover(s *session) {
 		}
 	}
 	if other != nil {
-		db.session.Store(db.startSession(db.ctx, other))
+		next := db.startSession(db.ctx, other)
+		if next.self.Cluster == s.self.Cluster {
+			raise(&next.seen, min(kv.Version(s.seen.Load()), other.topology.Version))
+		}
+		db.session.Store(next)
 		s.close()
 	}
 }

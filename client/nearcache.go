@@ -111,7 +111,7 @@ func (db *DB) followChanges(ctx context.Context, s *session) {
 
 func (db *DB) streamChanges(ctx context.Context, s *session) error {
 	request := &wire.ChangesRequest{After: s.cache.Through(), Prefixes: db.opts.cachePrefixes}
-	conn, err := transport.OpenStream(ctx, s.nodes.Load().pick().addr, wire.Hello{Cluster: s.cluster, Credentials: db.credentials}, wire.OpChanges, request)
+	conn, err := transport.OpenStream(ctx, s.nodes.Load().pick().addr, s.self, wire.OpChanges, request)
 	if err != nil {
 		return err
 	}

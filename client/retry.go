@@ -48,8 +48,10 @@ func (r *retrier) after(err error) error {
 	switch {
 	case db.ctx.Err() != nil:
 		return ErrClosed
+	case db.session.Load().self.Cluster != tx.session.self.Cluster:
+		return fmt.Errorf("%w: the transaction began on cluster %v", ErrClusterChanged, tx.session.self.Cluster)
 	case db.session.Load() != tx.session:
-		return fmt.Errorf("%w: the transaction began on cluster %v", ErrClusterChanged, tx.session.cluster)
+		return fmt.Errorf("%w: the cores have moved to new addresses since the transaction began", ErrUnavailable)
 	case code == wire.CodeInvalid, code == wire.CodeTooOld, code == wire.CodeTooLarge, code == wire.CodeDenied && !errors.Is(err, transport.ErrNotSent):
 		return r.last
 	case code != wire.CodeOverloaded:

@@ -14,7 +14,7 @@ import (
 
 // session is a DB's dealings with one cluster.
 type session struct {
-	cluster     cluster.ID
+	self        wire.Hello // names the cluster and its lineage
 	calls, bulk *transport.Pool
 	nodes       atomic.Pointer[nodeSet]
 	// seen is the newest version that the session has read or written, which
@@ -44,7 +44,7 @@ type node struct {
 }
 
 func newSession(self wire.Hello) *session {
-	s := &session{cluster: self.Cluster, calls: transport.NewPool(self), bulk: transport.NewPool(self), stop: func() {}}
+	s := &session{self: self, calls: transport.NewPool(self), bulk: transport.NewPool(self), stop: func() {}}
 	s.nodes.Store(new(nodeSet))
 	return s
 }

@@ -21,7 +21,7 @@ const (
 // Token returns the point up to which this DB has written or read.
 func (db *DB) Token() Token {
 	s := db.session.Load()
-	raw := binary.BigEndian.AppendUint64(append([]byte{tokenFormat}, s.cluster[:]...), s.seen.Load())
+	raw := binary.BigEndian.AppendUint64(append([]byte{tokenFormat}, s.self.Cluster[:]...), s.seen.Load())
 	return Token(base64.RawURLEncoding.EncodeToString(raw))
 }
 

@@ -7,10 +7,11 @@ import (
 
 	"github.com/ramdur/ramdur/internal/data/cluster"
 	"github.com/ramdur/ramdur/internal/data/kv"
+	"github.com/ramdur/ramdur/internal/net/wire"
 )
 
 func tokenOf(origin cluster.ID, version kv.Version) Token {
-	s := &session{cluster: origin}
+	s := &session{self: wire.Hello{Cluster: origin}}
 	raise(&s.seen, version)
 	db := new(DB)
 	db.session.Store(s)

@@ -100,7 +100,7 @@ func (w *watcher) stream() error {
 	} else {
 		tx.node = set.pick()
 	}
-	conn, err := transport.OpenStream(ctx, tx.node.addr, wire.Hello{Cluster: tx.session.cluster, Credentials: tx.db.credentials}, wire.OpWatch, &w.request)
+	conn, err := transport.OpenStream(ctx, tx.node.addr, tx.session.self, wire.OpWatch, &w.request)
 	if err != nil {
 		return err
 	}

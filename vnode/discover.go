@@ -1,7 +1,9 @@
 package vnode
 
 import (
+	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 	"sync"
@@ -20,9 +22,20 @@ const (
 
 // discovery is a cluster that one of its cores has just vouched for.
 type discovery struct {
-	cluster cluster.ID
+	peer    wire.Hello // that core's greeting
 	members cluster.Membership
-	core    string // that core's address
+	core    string // its address
+	// given says that --join led to it, and not just an address that the vnode had learned.
+	given bool
+}
+
+// succeeds reports whether a cluster has taken the place of the one that self is in. That
+// it answers at some address is not enough, since any cluster may be started there.
+func (d *discovery) succeeds(self *wire.Hello) bool {
+	if d.peer.Cluster == self.Cluster { // its cores have moved, or are copies
+		return d.given && d.peer.Lineage.Generation > self.Lineage.Generation
+	}
+	return !d.peer.Origin.IsZero() && (d.given || d.peer.Family() == self.Family())
 }
 
 func (n *Node) ask(ctx context.Context, addr string, op wire.Op, request codec.Encodable, reply codec.Decodable) (wire.Hello, error) {
@@ -31,39 +44,54 @@ func (n *Node) ask(ctx context.Context, addr string, op wire.Op, request codec.E
 	return transport.Ask(ctx, addr, wire.Hello{Credentials: n.cfg.Gate.Credentials()}, op, request, reply)
 }
 
-// discover asks the nodes at addrs, and the cores that they name, for a cluster:
-// prefer, if any core of it answers. Only a core's word counts, because a vnode
-// may outlive its cluster.
-func (n *Node) discover(ctx context.Context, addrs []string, prefer cluster.ID) (best *discovery, err error) {
+// discover asks the nodes that --join names and those at some learned addresses, and the
+// cores that they name. It returns a cluster, and for a vnode that is in one, its own or
+// else a successor. Only a core's word counts, because a vnode may outlive its cluster.
+func (n *Node) discover(ctx context.Context, learned []string, self *wire.Hello) (best *discovery, err error) {
+	type lead struct {
+		addr  string
+		given bool
+	}
 	var mu sync.Mutex
 	var asking sync.WaitGroup
-	var asked []string
-	var visit func(addr string)
-	visit = func(addr string) { // with mu held
-		if slices.Contains(asked, addr) || len(asked) > cluster.MaxNodes {
+	var asked []lead
+	var visit func(lead, *wire.Hello)
+	visit = func(to lead, by *wire.Hello) { // with mu held
+		if slices.Contains(asked, to) || len(asked) > cluster.MaxNodes {
 			return
 		}
-		asked = append(asked, addr)
+		asked = append(asked, to)
 		asking.Go(func() {
 			var roster wire.Roster
-			peer, askErr := n.ask(ctx, addr, wire.OpMember, &wire.MemberRequest{Action: wire.MemberList}, &roster)
+			peer, askErr := n.ask(ctx, to.addr, wire.OpMember, &wire.MemberRequest{Action: wire.MemberList}, &roster)
 			mu.Lock()
 			defer mu.Unlock()
 			if askErr != nil {
-				err = askErr
+				if !errors.Is(err, errUnrelated) {
+					err = askErr
+				}
 				return
 			}
+			// A node vouches for its own cores, not for whatever has their addresses now.
+			found := &discovery{peer: peer, members: roster.Members, core: to.addr, given: to.given && (by == nil || by.Meets(&peer))}
 			for _, core := range roster.Members.Addrs() {
-				visit(core)
+				visit(lead{core, found.given}, &peer)
 			}
-			if found := (&discovery{peer.Cluster, roster.Members, addr}); peer.Role == cluster.RoleCore && found.beats(best, prefer) {
+			switch {
+			case peer.Role != cluster.RoleCore:
+			case self == nil && !found.given, self != nil && !self.Meets(&peer) && !found.succeeds(self):
+				err = fmt.Errorf("%s at %s %w, %v; to join that, restart this vnode with its address", peer.Name, to.addr, errUnrelated, peer.Cluster)
+			case found.beats(best, self):
 				best = found
 			}
 		})
 	}
 	mu.Lock()
-	for _, addr := range addrs {
-		visit(addr)
+	for _, addr := range n.cfg.Join {
+		visit(lead{addr, true}, nil)
+	}
+	for _, addr := range learned {
+		visit(lead{addr, false}, nil)
 	}
 	mu.Unlock()
 	asking.Wait()
@@ -73,14 +101,18 @@ func (n *Node) discover(ctx context.Context, addrs []string, prefer cluster.ID) 
 	return best, nil
 }
 
-func (d *discovery) beats(other *discovery, prefer cluster.ID) bool {
+var errUnrelated = errors.New("belongs to another cluster")
+
+func (d *discovery) beats(other *discovery, self *wire.Hello) bool {
 	switch {
 	case other == nil:
 		return true
-	case d.cluster == other.cluster:
-		return d.members.Epoch > other.members.Epoch
-	case d.cluster == prefer || other.cluster == prefer:
-		return d.cluster == prefer
+	case d.peer.Meets(&other.peer): // a core of the release of format 1 cannot tell its lineage
+		return cmp.Or(cmp.Compare(d.peer.Reads, other.peer.Reads), cmp.Compare(d.members.Epoch, other.members.Epoch)) > 0
+	case self != nil && (self.Meets(&d.peer) || self.Meets(&other.peer)):
+		return self.Meets(&d.peer)
+	case d.peer.Cluster == other.peer.Cluster:
+		return d.peer.Lineage.Generation > other.peer.Lineage.Generation
 	}
 	// A core that has lost its disk may have founded a cluster of one.
 	return len(d.members.Cores) > len(other.members.Cores)

@@ -43,7 +43,7 @@ type member struct {
 }
 
 func startMember(ctx context.Context, n *Node, found *discovery) (*member, error) {
-	self := wire.Hello{Cluster: found.cluster, Node: n.self, Credentials: n.cfg.Gate.Credentials()}
+	self := wire.Hello{Cluster: found.peer.Cluster, Lineage: found.peer.Lineage, Origin: found.peer.Origin, Node: n.self, Credentials: n.cfg.Gate.Credentials()}
 	buffers := bufferBytes(n.cfg.MaxMemory)
 	m := &member{node: n, server: transport.NewServer(self, buffers, n.log)}
 	m.server.Gate = n.cfg.Gate
@@ -110,8 +110,8 @@ func (m *member) cores() []string {
 // follow applies the log until ctx ends, an entry cannot be applied, or another
 // cluster turns out to have replaced this one.
 func (m *member) follow(ctx context.Context) (successor *discovery, err error) {
-	identity := m.server.Self().Cluster
-	for {
+	self := m.server.Self()
+	for warned := (time.Time{}); ; {
 		err := m.follower.Follow(ctx, m.replica.Applied().Index+1)
 		switch {
 		case errors.Is(err, broadcast.ErrBehind):
@@ -124,17 +124,20 @@ func (m *member) follow(ctx context.Context) (successor *discovery, err error) {
 			return nil, err
 		}
 
-		addrs := slices.Concat(m.members().Addrs(), m.node.cfg.Join)
+		addrs := m.members().Addrs()
 		for _, node := range m.gossip.Alive() {
 			if node.Role == cluster.RoleCore {
 				addrs = append(addrs, node.Addr)
 			}
 		}
-		if found, err := m.node.discover(ctx, addrs, identity); err == nil {
-			if found.cluster != identity {
-				return found, nil
-			}
+		switch found, err := m.node.discover(ctx, addrs, &self); {
+		case err == nil && !self.Meets(&found.peer):
+			return found, nil
+		case err == nil:
 			m.heard.Store(&found.members)
+		case errors.Is(err, errUnrelated) && time.Since(warned) > time.Minute:
+			warned = time.Now()
+			m.node.log.Warn("waiting for this vnode's own cores", "error", err)
 		}
 		select {
 		case <-ctx.Done():

@@ -77,7 +77,7 @@ func Start(ctx context.Context, cfg Config) (*Node, error) {
 		n.self.Role = cluster.RoleCache
 	}
 	n.self.Name = cmp.Or(cfg.Name, n.self.Role.String()+"-"+n.self.Addr)
-	if err := n.join(ctx, cfg.Join); err != nil {
+	if err := n.join(ctx, nil, nil); err != nil {
 		listener.Close()
 		return nil, err
 	}
@@ -104,17 +104,17 @@ func (cfg *Config) check() error {
 	return errors.Join(errs...)
 }
 
-// join finds a cluster through addrs and becomes a member of it.
-func (n *Node) join(ctx context.Context, addrs []string) error {
+// join finds a cluster as discover does, and becomes a member of it.
+func (n *Node) join(ctx context.Context, learned []string, was *wire.Hello) error {
 	for attempt := 0; ; attempt++ {
-		found, err := n.discover(ctx, addrs, cluster.ID{})
+		found, err := n.discover(ctx, learned, was)
 		if err == nil {
 			if err := n.checkName(ctx, found); err != nil {
 				return err
 			}
 			var m *member
 			if m, err = startMember(ctx, n, found); err == nil {
-				n.log.Info("vnode started", "name", n.self.Name, "addr", n.self.Addr, "cluster", found.cluster.String(),
+				n.log.Info("vnode started", "name", n.self.Name, "addr", n.self.Addr, "cluster", found.peer.Cluster.String(),
 					"version", m.replica.Applied().Version, "max_memory", units.Bytes(n.cfg.MaxMemory).String())
 				n.member.Store(m)
 				return nil
@@ -127,7 +127,7 @@ func (n *Node) join(ctx context.Context, addrs []string) error {
 			return fmt.Errorf("cannot join: %w", err)
 		}
 		if attempt%50 == 5 {
-			n.log.Warn("still trying to join", "through", addrs, "error", err)
+			n.log.Warn("still trying to join", "through", n.cfg.Join, "error", err)
 		}
 		select {
 		case <-ctx.Done():
@@ -144,10 +144,10 @@ func (n *Node) run(ctx context.Context) {
 		m := n.member.Load()
 		successor, err := m.follow(ctx)
 		if err == nil {
-			n.log.Warn("another cluster has replaced this one; dropping everything held",
-				"old", m.server.Self().Cluster.String(), "new", successor.cluster.String())
+			n.log.Warn("the cluster has been restored, or its cores have regrouped; dropping everything held",
+				"old", m.server.Self().Cluster.String(), "new", successor.peer.Cluster.String())
 			m.close()
-			err = n.join(ctx, append(successor.members.Addrs(), n.cfg.Join...))
+			err = n.join(ctx, successor.members.Addrs(), new(m.server.Self()))
 		}
 		if err != nil {
 			if ctx.Err() == nil {

@@ -1,7 +1,10 @@
 package cluster
 
 import (
+	"cmp"
+	"fmt"
 	"math/rand/v2"
+	"slices"
 
 	"github.com/ramdur/ramdur/internal/data/codec"
 )
@@ -29,4 +32,115 @@ func (l *Lineage) Decode(r *codec.Reader) {
 	extra := r.Struct(2)
 	l.Generation, l.Tag = r.Uint(), r.Uint()
 	r.Skip(extra)
+}
+
+// EntryID names a log entry.
+type EntryID struct{ Term, Index uint64 }
+
+// Compare orders logs by their last entries, as an election does.
+func (e EntryID) Compare(other EntryID) int {
+	return cmp.Or(cmp.Compare(e.Term, other.Term), cmp.Compare(e.Index, other.Index))
+}
+
+// Encode writes the entry's name.
+func (e *EntryID) Encode(w *codec.Writer) {
+	w.Array(2)
+	w.Uint(e.Term)
+	w.Uint(e.Index)
+}
+
+// Decode reads the entry's name.
+func (e *EntryID) Decode(r *codec.Reader) {
+	r.Exactly(2)
+	e.Term, e.Index = r.Uint(), r.Uint()
+}
+
+// Seat gives a core's ID, in a new lineage, to the process at one address.
+type Seat struct {
+	ID   CoreID
+	Addr string
+	// From is the lineage in which that process's log was last written.
+	From Lineage
+}
+
+// Regrouping is how a lineage began. For the zero lineage, and on a core that joined
+// later, only Lineage is set.
+type Regrouping struct {
+	Lineage, Parent Lineage
+	// Floor ends the newest log that a voter brought along. Nobody with less is elected,
+	// so the lineage has whatever any of its founders had applied.
+	Floor EntryID
+	// Term is below every term of this lineage, and far above those of its parent.
+	Term  uint64
+	Seats []Seat
+}
+
+// SeatOf returns the seat that has an ID.
+func (g *Regrouping) SeatOf(id CoreID) (Seat, bool) {
+	if i := slices.IndexFunc(g.Seats, func(s Seat) bool { return s.ID == id }); i >= 0 {
+		return g.Seats[i], true
+	}
+	return Seat{}, false
+}
+
+// Reseat returns members as they are, or if they still have addresses from before the
+// regrouping, the next membership. In that a core which was not there has no address.
+func (g *Regrouping) Reseat(members Membership) (next Membership, changed bool) {
+	if !slices.ContainsFunc(members.Cores, func(c Core) bool {
+		seat, seated := g.SeatOf(c.ID)
+		return seated && seat.Addr != c.Addr
+	}) {
+		return members, false
+	}
+	next = Membership{Epoch: members.Epoch + 1, LastID: members.LastID, Cores: slices.Clone(members.Cores)}
+	for i, core := range next.Cores {
+		if seat, _ := g.SeatOf(core.ID); core.Disk != 0 {
+			next.Cores[i].Addr = seat.Addr
+		}
+	}
+	return next, true
+}
+
+// Encode writes the regrouping.
+func (g *Regrouping) Encode(w *codec.Writer) {
+	w.Array(5)
+	g.Lineage.Encode(w)
+	g.Parent.Encode(w)
+	g.Floor.Encode(w)
+	w.Uint(g.Term)
+	w.Array(len(g.Seats))
+	for _, seat := range g.Seats {
+		w.Array(3)
+		w.Uint(uint64(seat.ID))
+		w.String(seat.Addr)
+		seat.From.Encode(w)
+	}
+}
+
+// Decode reads the regrouping.
+func (g *Regrouping) Decode(r *codec.Reader) {
+	r.Exactly(5)
+	g.Lineage.Decode(r)
+	g.Parent.Decode(r)
+	g.Floor.Decode(r)
+	g.Term, g.Seats = r.Uint(), nil
+	for range r.Array(MaxCores) {
+		r.Exactly(3)
+		seat := Seat{ID: CoreID(r.Uint()), Addr: r.String(MaxAddrBytes)}
+		seat.From.Decode(r)
+		g.Seats = append(g.Seats, seat)
+	}
+}
+
+// CopyError refuses a directory because the core that it was copied from is running.
+func CopyError(name, addr string) error {
+	return fmt.Errorf("this data directory is a copy: %s is running at %s with the original, and the copy has taken no part in its cluster. To make a cluster "+
+		"of its own from this data, run `durclient backup FILE` on the original and then `durclient restore FILE --data-dir DIR`. To add a core to the "+
+		"original cluster, start it with an empty directory, another name and --join", name, addr)
+}
+
+// RemovedError refuses a directory whose ID is no longer a member's.
+func RemovedError(name string) error {
+	return fmt.Errorf("core %s has been removed from the cluster, or a copy of its directory has taken its place; "+
+		"to add it again, start it with an empty data directory and --join", name)
 }

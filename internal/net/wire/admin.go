@@ -15,7 +15,8 @@ const (
 	MemberList MemberAction = iota
 	// MemberAdd reserves a learner's place for Name at Addr.
 	MemberAdd
-	// MemberRemove removes Name.
+	// MemberRemove removes Name. A core that has moved to Addr sends it for its own old
+	// place, and is refused if another process is in that.
 	MemberRemove
 	// MemberLead makes Name the leader; without a name, any other voter.
 	MemberLead

@@ -37,6 +37,13 @@ var samples = []codectest.Sample{
 		}},
 		Hex: "96c40163c40176010291039192c40161c40162",
 	},
+	{
+		Value: &Standing{
+			Core: 1, Addr: "h:1", Footing: FootingMoved, Term: 2, Last: cluster.EntryID{Term: 3, Index: 4}, Committed: cluster.EntryID{Term: 5, Index: 6},
+			Members: cluster.Membership{Cores: []cluster.Core{}}, Acquaintances: []string{"h:2"},
+		},
+		Hex: "9ac4100000000000000000000000000000000001a3683a3101959200009200009200000090029203049205069300009091a3683a32",
+	},
 	{Value: &node, Hex: "9302a176a3683a31"},
 	{Value: &Hello{Cluster: cluster.ID{1, 15: 2}, Node: node, Reads: 1}, Hex: "93c410010000000000000000000000000000029302a176a3683a31a0"},
 	{
@@ -120,7 +127,7 @@ func checkRun[T ~uint8](t *testing.T, first T, run ...T) {
 func TestNumbersOnTheWireAreFixed(t *testing.T) {
 	checkRun(t, 1, OpHello, OpReply, OpError, OpChunk)
 	checkRun(t, 16, OpRead, OpCommit, OpTopology, OpStatus, OpVerify, OpDigest, OpMember, OpBackup, OpNodeStatus, OpPing, OpScan, OpWatch,
-		OpExport, OpChanges, OpGetResult, OpPutResult, OpUpgrade)
+		OpExport, OpChanges, OpGetResult, OpPutResult, OpUpgrade, OpStanding)
 	checkRun(t, 64, OpFetch, OpPropose, OpReadIndex, OpRaft, OpFollow, OpState, OpLoad, OpTransfer, OpGossipPacket, OpGossipStream, OpClock)
 	checkRun(t, 1, CodeInvalid, CodeTooLarge, CodeTooOld, CodeUnavailable, CodeOverloaded, CodeUnknown, CodeWrongCluster, CodeFormat, CodeRefused, CodeDenied)
 	checkRun(t, 0, MemberList, MemberAdd, MemberRemove, MemberLead, MemberJoin)

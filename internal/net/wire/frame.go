@@ -74,6 +74,7 @@ const (
 	OpGetResult  Op = 30 // SharedResult -> SharedResult
 	OpPutResult  Op = 31 // SharedResult -> Number, 1 if it contradicts another
 	OpUpgrade    Op = 32 // Empty -> Number, the format that the cluster now has
+	OpStanding   Op = 33 // Standing -> Standing, between cores of any lineages
 )
 
 // Requests that only a node of the same cluster may send.

@@ -21,7 +21,7 @@ const (
 
 // backend serves the database to clients and vnodes.
 type backend struct {
-	core    *Core
+	core    *member
 	machine *machine
 	readers chan struct{}
 	reads   atomic.Uint64
@@ -85,7 +85,7 @@ func (b *backend) catchUp() error {
 
 func (b *backend) Describe(status *wire.NodeStatus) {
 	c := b.core
-	if self, _ := c.replica.Applied().Config.Members.ByID(c.storage.identity().Core); self.Learner {
+	if self, _ := c.replica.Applied().Config.Members.ByID(c.id.Core); self.Learner {
 		status.State = wire.StateLearner
 	}
 	status.DiskBytes = c.storage.db.DiskBytes() + c.storage.log.DiskBytes()

@@ -20,7 +20,7 @@ const (
 // Log time comes from it, so one wrong clock neither expires keys early nor cuts
 // the history short, even on the leader.
 type sharedClock struct {
-	core  *Core
+	core  *member
 	peers *transport.Pool
 
 	mu       sync.Mutex
@@ -34,7 +34,7 @@ type reading struct {
 	asked, answered time.Time
 }
 
-func newSharedClock(c *Core) *sharedClock {
+func newSharedClock(c *member) *sharedClock {
 	s := &sharedClock{core: c, peers: transport.NewPool(c.server.Self()), readings: map[cluster.CoreID]reading{}}
 	context.AfterFunc(c.server.Context(), s.peers.Close)
 	c.server.Handle(wire.OpClock, func(req *transport.Request) error {
@@ -46,14 +46,11 @@ func newSharedClock(c *Core) *sharedClock {
 
 // poll reads the other voters' clocks.
 func (s *sharedClock) poll(ctx context.Context) error {
-	config := s.core.replica.Applied().Config
-	if config == nil {
-		return nil
-	}
-	voters := config.Members.Voters()
+	members := s.core.members()
+	voters := members.Voters()
 	var asking sync.WaitGroup
 	for _, voter := range voters {
-		if voter.ID == s.core.storage.identity().Core {
+		if voter.ID == s.core.id.Core || voter.Addr == "" {
 			continue
 		}
 		asking.Go(func() {

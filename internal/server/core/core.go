@@ -9,18 +9,15 @@ import (
 	"errors"
 	"log/slog"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
 
-	"github.com/ramdur/ramdur/broadcast"
 	"github.com/ramdur/ramdur/internal/data/cluster"
 	"github.com/ramdur/ramdur/internal/data/units"
-	"github.com/ramdur/ramdur/internal/net/gossip"
 	"github.com/ramdur/ramdur/internal/net/security"
 	"github.com/ramdur/ramdur/internal/net/transport"
-	"github.com/ramdur/ramdur/internal/net/wire"
-	"github.com/ramdur/ramdur/internal/server/replica"
 	"github.com/ramdur/ramdur/internal/server/service"
 	"github.com/ramdur/ramdur/internal/sys/disk"
 )
@@ -66,19 +63,15 @@ type Core struct {
 	listener *transport.Listener
 	storage  *storage
 
-	server  *transport.Server
-	replica *replica.Replica
-	service *service.Service
-	node    *broadcast.Node
-	gossip  *gossip.Gossip
-	clock   *sharedClock
-	wg      sync.WaitGroup
+	// changing is held to replace the member or to end it, and guards stopped and stopErr.
+	changing sync.Mutex
+	member   atomic.Pointer[member]
+	stopped  bool
+	stopErr  error
 
 	// failure ends when the core cannot go on, with the reason as its cause.
-	failure  context.Context
-	fail     context.CancelCauseFunc
-	stopping sync.Once
-	stopErr  error
+	failure context.Context
+	fail    context.CancelCauseFunc
 }
 
 // Start opens or creates the core's state and starts serving. A new core with
@@ -99,11 +92,12 @@ func Start(ctx context.Context, cfg Config) (*Core, error) {
 	if c.listener, err = transport.Listen(cfg.Listen, cfg.Advertise); err != nil {
 		return nil, err
 	}
+	var m *member
 	err = c.guard.Do(func() (err error) {
 		if c.storage, err = c.openStorage(ctx); err != nil {
 			return err
 		}
-		if err = c.assemble(); err != nil {
+		if m, err = c.newMember(); err != nil {
 			err = errors.Join(err, c.storage.close())
 		}
 		return err
@@ -112,7 +106,9 @@ func Start(ctx context.Context, cfg Config) (*Core, error) {
 		c.listener.Close()
 		return nil, err
 	}
-	c.run()
+	m.run()
+	go c.supervise()
+	c.log.Info("core started", "name", c.Name(), "addr", c.Addr(), "cluster", m.id.Cluster.String(), "version", m.replica.Applied().Version)
 	return c, nil
 }
 
@@ -133,91 +129,62 @@ func (cfg *Config) check() error {
 	return errors.Join(errs...)
 }
 
-// assemble builds the parts of the server on its storage.
-func (c *Core) assemble() error {
-	id := c.storage.identity()
-	m := &machine{db: c.storage.db, convert: c.storage.convert}
-	c.replica = replica.New(m)
-	m.replica = c.replica
-
-	self := wire.Hello{Cluster: id.Cluster, Node: wire.Node{Role: cluster.RoleCore, Name: c.storage.name, Addr: c.Addr()}, Credentials: c.cfg.Gate.Credentials()}
-	c.server = transport.NewServer(self, bufferBytes, c.log)
-	c.server.Stranger, c.server.Gate = c.noticeStranger, c.cfg.Gate
-	m.ctx = c.server.Context()
-	b := &backend{core: c, machine: m, readers: make(chan struct{}, diskReaders)}
-	c.service = service.New(service.Config{
-		Server: c.server, Replica: c.replica, Backend: b, BufferBytes: bufferBytes,
-		Alive: func() []wire.Node { return c.gossip.Alive() },
-	})
-	b.register()
-	c.clock = newSharedClock(c)
-
-	state, err := m.reload()
-	if err != nil {
-		return err
-	}
-	c.node, err = broadcast.NewNode(broadcast.Config{
-		ID: id.Core, Server: c.server, Log: c.storage.log, Machine: m, Applied: state,
-		RetainBytes: c.cfg.LogRetainBytes, Check: replica.NewPayloadCheck,
-		OnLeader: c.service.LeaderChanged, Fail: c.fail, Clock: c.clock.now, Logger: c.log,
-		OnSave: func(took time.Duration) { c.service.Metrics().FsyncSeconds.Observe(took.Seconds()) },
-	})
-	if err != nil {
-		return err
-	}
-	c.gossip, err = gossip.New(c.server, c.log)
-	return err
-}
-
-func (c *Core) run() {
-	c.service.Start(c.node)
-	c.node.Start()
-	c.listener.Attach(c.server)
-	c.gossip.Start(c.otherCores)
-	c.every(placementPeriod, c.placeOwners())
-	c.every(upkeepPeriod, c.keepTime())
-	c.every(upkeepPeriod, c.storage.db.Collect)
-	c.every(clockPeriod, c.clock.poll)
-	c.every(expiryPeriod, (&expirer{core: c}).step)
-	c.every(enrolPeriod, c.stayEnrolled)
-	go func() {
+// supervise gives the core a new member whenever the present one asks for that, and cuts
+// it off if it fails.
+func (c *Core) supervise() {
+	for {
+		m := c.member.Load()
 		select {
+		case change := <-m.changes:
+			if err := c.replace(m, change); err == nil {
+				continue
+			} else if !errors.Is(err, errStopped) {
+				c.fail(err)
+			}
 		case <-c.guard.Failed():
 			c.fail(c.guard.Err())
 		case <-c.failure.Done():
-		case <-c.server.Context().Done():
+		case <-m.server.Context().Done():
 			return
 		}
-		c.disconnect() // so that the others notice at once
-	}()
-	c.log.Info("core started", "name", c.Name(), "addr", c.Addr(), "cluster", c.server.Self().Cluster.String(), "version", c.replica.Applied().Version)
+		c.listener.Close() // so that the others notice at once
+		m.disconnect()
+		return
+	}
 }
 
-// every runs a chore at once and then periodically. Its error stops the core.
-func (c *Core) every(period time.Duration, chore func(ctx context.Context) error) {
-	ctx := c.server.Context()
-	c.wg.Go(func() {
-		for ctx.Err() == nil {
-			if err := chore(ctx); err != nil && ctx.Err() == nil {
-				c.fail(err)
-				return
-			}
-			select {
-			case <-ctx.Done():
-			case <-time.After(period):
-			}
+var errStopped = errors.New("the core has stopped")
+
+// replace ends a member, makes a change while nothing uses the storage, and starts another.
+func (c *Core) replace(old *member, change func() error) error {
+	c.changing.Lock()
+	defer c.changing.Unlock()
+	if c.stopped {
+		return errStopped
+	}
+	old.disconnect()
+	return c.guard.Do(func() error {
+		old.wait()
+		if err := change(); err != nil {
+			return err
 		}
+		m, err := c.newMember()
+		if err == nil {
+			m.run()
+		}
+		return err
 	})
 }
 
 // Name returns the core's name.
-func (c *Core) Name() string { return c.server.Self().Name }
+func (c *Core) Name() string { return c.storage.name }
 
 // Addr returns the address at which others reach the core.
 func (c *Core) Addr() string { return c.listener.Addr() }
 
-// Service returns what the core offers to clients.
-func (c *Core) Service() *service.Service { return c.service }
+// Service returns what the core offers to clients. It is another after the core has found
+// its seat at a new address.
+func (c *Core) Service() *service.Service { return c.member.Load().service }
 
 // Failed is closed when the core has stopped serving of its own accord. Stop
 // then returns the reason.
@@ -231,43 +198,32 @@ func (c *Core) Stop() error { return c.stop(true) }
 func (c *Core) Kill() error { return c.stop(false) }
 
 func (c *Core) stop(graceful bool) error {
-	c.stopping.Do(func() {
-		// After a disk failure some goroutines never return, so nothing may
-		// wait for them except under the guard.
-		err := c.guard.Do(func() error {
-			if graceful = graceful && c.failure.Err() == nil; graceful {
-				if err := c.node.HandOver(c.failure); err != nil {
-					c.log.Warn("could not hand over the leadership", "error", err)
-				}
-				c.service.Drain()
-				c.gossip.Leave()
-			}
-			return nil
-		})
-		c.disconnect()
-		c.gossip.Close()
-		if err == nil {
-			err = c.guard.Do(func() error { return c.release(graceful) })
-		}
-		c.stopErr = cmp.Or(context.Cause(c.failure), err)
-	})
-	return c.stopErr
-}
-
-func (c *Core) disconnect() {
-	c.listener.Close()
-	c.server.Close()
-	c.node.Close()
-}
-
-func (c *Core) release(checkpoint bool) (err error) {
-	c.node.Wait()
-	c.server.Wait()
-	c.service.Wait()
-	c.wg.Wait()
-	c.replica.Close()
-	if checkpoint {
-		_, err = c.storage.db.Checkpoint()
+	c.changing.Lock()
+	defer c.changing.Unlock()
+	if c.stopped {
+		return c.stopErr
 	}
-	return errors.Join(err, c.storage.close())
+	c.stopped = true
+	m := c.member.Load()
+	graceful = graceful && c.failure.Err() == nil
+	// After a disk failure some goroutines never return, so nothing may wait for them
+	// except under the guard.
+	err := c.guard.Do(func() error {
+		if graceful {
+			m.leave()
+		}
+		return nil
+	})
+	c.listener.Close()
+	m.disconnect()
+	if err == nil {
+		err = c.guard.Do(func() (err error) {
+			if m.wait(); graceful {
+				_, err = c.storage.db.Checkpoint()
+			}
+			return errors.Join(err, c.storage.close())
+		})
+	}
+	c.stopErr = cmp.Or(context.Cause(c.failure), err)
+	return c.stopErr
 }

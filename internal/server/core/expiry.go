@@ -27,7 +27,7 @@ const (
 // the key has been renewed, however late it arrives and whoever leads by then. And
 // a key is overdue only by the time of an entry that is already committed.
 type expirer struct {
-	core *Core
+	core *member
 	mark checkpoint.DeadlineMark
 	// singly is set after an abort, so that a key that keeps changing cannot
 	// keep its neighbours alive.

@@ -81,13 +81,13 @@ func TestFixturesOpen(t *testing.T) {
 			t.Run(fmt.Sprint(what, " of format ", format), func(t *testing.T) {
 				dir := t.TempDir()
 				must(t, unpack(filepath.Join(dir, "core1")))
-				checkFixture(t, testcluster.Start(t, local.Config{Dir: dir, Cores: 1, Vnodes: 1}))
+				checkFixture(t, testcluster.Start(t, local.Config{Dir: dir, Cores: 1, Vnodes: 1}), what == "backup")
 			})
 		}
 	}
 }
 
-func checkFixture(t *testing.T, c *testcluster.Cluster) {
+func checkFixture(t *testing.T, c *testcluster.Cluster, restored bool) {
 	db, ctx, got := c.Dial(), testcluster.Context(t), map[string]string{}
 	must(t, db.View(ctx, func(tx *client.Tx) error {
 		for row, err := range tx.Scan(client.Range{}) {
@@ -95,7 +95,7 @@ func checkFixture(t *testing.T, c *testcluster.Cluster) {
 				return fmt.Errorf("%q expires at %v: %w", row.Key, row.Deadline, err)
 			}
 		}
-		if !maps.Equal(got, fixtureKeys) || tx.Version() != 15 {
+		if !maps.Equal(got, fixtureKeys) || tx.Version() < 15 || tx.Version() > 15 != restored {
 			return fmt.Errorf("version %d holds %q", tx.Version(), got)
 		}
 		return nil

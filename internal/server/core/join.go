@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/ramdur/ramdur/internal/data/cluster"
+	"github.com/ramdur/ramdur/internal/data/codec"
 	"github.com/ramdur/ramdur/internal/net/transport"
 	"github.com/ramdur/ramdur/internal/net/wire"
 	"github.com/ramdur/ramdur/internal/sys/disk"
@@ -51,7 +52,8 @@ func (c *Core) join(ctx context.Context, s *storage, name string) error {
 			return fmt.Errorf("cannot join: %w; check --tls-cert and --tls-ca", err)
 		}
 		if place, ok := roster.Members.ByName(name); err == nil && ok {
-			id.Cluster, id.Core = peer.Cluster, place.ID
+			id.Cluster, id.Core, id.Addr = peer.Cluster, place.ID, c.Addr()
+			id.Regrouping.Lineage, id.Origin = peer.Lineage, peer.Origin
 			break
 		}
 		if attempt%50 == 5 {
@@ -73,13 +75,36 @@ func (c *Core) seeds() []string {
 	return slices.DeleteFunc(slices.Clone(c.cfg.Join), func(addr string) bool { return addr == c.Addr() })
 }
 
+// greet returns who is at an address, whatever its cluster.
+func (c *Core) greet(ctx context.Context, addr string) (wire.Hello, error) {
+	return c.ask(ctx, addr, wire.OpPing, wire.Empty{}, wire.Empty{})
+}
+
+// ask makes a request as a client would, so it binds nobody.
+func (c *Core) ask(ctx context.Context, addr string, op wire.Op, request codec.Encodable, reply codec.Decodable) (wire.Hello, error) {
+	ctx, cancel := context.WithTimeout(ctx, probeTimeout)
+	defer cancel()
+	return transport.Ask(ctx, addr, wire.Hello{Credentials: c.cfg.Gate.Credentials()}, op, request, reply)
+}
+
+// checkAddr refuses to start if a core of the cluster answers at this one's address. That
+// is another process, for this one does not serve yet.
+func (c *Core) checkAddr(ctx context.Context, dir *disk.Dir) error {
+	if c.cfg.Advertise == "" { // it has bound the address itself
+		return nil
+	}
+	if peer, err := c.greet(ctx, c.Addr()); err == nil && peer.Cluster == dir.Identity.Cluster && peer.Role == cluster.RoleCore {
+		return fmt.Errorf("--advertise leads to another core. Unless that flag is wrong, %w", cluster.CopyError(peer.Name, c.Addr()))
+	}
+	return nil
+}
+
 // checkCluster refuses a directory if every node to be joined that answers is of
 // another cluster.
 func (c *Core) checkCluster(ctx context.Context, dir *disk.Dir) (refusal error) {
 	for _, addr := range c.seeds() {
-		attempt, cancel := context.WithTimeout(ctx, probeTimeout)
-		peer, err := transport.Ask(attempt, addr, wire.Hello{Credentials: c.cfg.Gate.Credentials()}, wire.OpPing, wire.Empty{}, wire.Empty{})
-		if cancel(); err != nil {
+		peer, err := c.greet(ctx, addr)
+		if err != nil {
 			continue
 		}
 		if peer.Cluster == dir.Identity.Cluster {
@@ -93,29 +118,26 @@ func (c *Core) checkCluster(ctx context.Context, dir *disk.Dir) (refusal error) 
 
 // otherCores returns the addresses of the cores besides this one, or the seeds
 // while those are not known.
-func (c *Core) otherCores() []string {
-	config := c.replica.Applied().Config
-	if config == nil {
-		return c.seeds()
+func (m *member) otherCores() []string {
+	members := m.members()
+	if len(members.Cores) == 0 {
+		return m.seeds()
 	}
-	others := config.Members.Without(c.storage.identity().Core)
+	others := members.Without(m.id.Core)
 	return others.Addrs()
 }
 
 // stayEnrolled keeps this core's name and address right in the membership, and
 // finds out if it has been removed, which a leader does not wait to tell it.
-func (c *Core) stayEnrolled(ctx context.Context) (err error) {
-	id := c.storage.identity()
-	request := &wire.MemberRequest{Action: wire.MemberJoin, Name: c.Name(), Addr: c.Addr(), Disk: id.Disk, ID: id.Core}
-	var listed cluster.Core
-	if config := c.replica.Applied().Config; config != nil {
-		listed, _ = config.Members.ByID(id.Core)
-	}
+func (m *member) stayEnrolled(ctx context.Context) (err error) {
+	request := &wire.MemberRequest{Action: wire.MemberJoin, Name: m.Name(), Addr: m.Addr(), Disk: m.id.Disk, ID: m.id.Core}
+	members := m.members()
+	listed, _ := members.ByID(m.id.Core)
 	if listed.Name != request.Name || listed.Addr != request.Addr {
-		_, err = c.node.ChangeMembers(ctx, request)
+		_, err = m.node.ChangeMembers(ctx, request)
 	}
-	if wire.CodeOf(err) != wire.CodeRefused && !c.service.InTouch() {
-		_, _, err = enrol(ctx, slices.Concat(c.otherCores(), c.seeds()), c.server.Self(), request)
+	if wire.CodeOf(err) != wire.CodeRefused && !m.service.InTouch() {
+		_, _, err = enrol(ctx, slices.Concat(m.otherCores(), m.seeds()), m.server.Self(), request)
 	}
 	if wire.CodeOf(err) == wire.CodeRefused {
 		return err
@@ -125,12 +147,12 @@ func (c *Core) stayEnrolled(ctx context.Context) (err error) {
 
 // noticeStranger stops a core that has just founded an empty cluster at an
 // address where another cluster expects a member: the mark of a wiped disk.
-func (c *Core) noticeStranger(peer wire.Hello) {
-	applied := c.replica.Applied()
+func (m *member) noticeStranger(peer wire.Hello) {
+	applied := m.replica.Applied()
 	if peer.Role == cluster.RoleCore && applied.Config != nil && applied.Version == 0 &&
-		applied.Config.Members.LastID == 1 && !c.storage.identity().Restored {
-		c.fail(fmt.Errorf("%s at %s expects a core of its cluster at this address, but %s holds a new, empty cluster. If this core's disk was wiped, "+
+		applied.Config.Members.LastID == 1 && !m.id.Restored {
+		m.fail(fmt.Errorf("%s at %s expects a core of its cluster at this address, but %s holds a new, empty cluster. If this core's disk was wiped, "+
 			"it cannot resume under its old ID: run `durclient member remove %s` for the core that was at %s, empty the directory, and start it with --join %s",
-			peer.Name, peer.Addr, c.cfg.DataDir, cmp.Or(c.cfg.Name, "NAME"), c.Addr(), peer.Addr))
+			peer.Name, peer.Addr, m.cfg.DataDir, cmp.Or(m.cfg.Name, "NAME"), m.Addr(), peer.Addr))
 	}
 }

@@ -2,14 +2,12 @@ package core_test
 
 import (
 	"fmt"
-	"net"
 	"slices"
 	"testing"
 
 	"github.com/ramdur/ramdur/internal/data/cluster"
 	"github.com/ramdur/ramdur/internal/net/wire"
 	"github.com/ramdur/ramdur/internal/rig/testcluster"
-	"github.com/ramdur/ramdur/internal/server/core"
 )
 
 func (r *rig) member(action wire.MemberAction, name string) error {
@@ -86,25 +84,25 @@ func TestLeadershipGoesWhereItIsSent(t *testing.T) {
 	l.finish(r.Cluster)
 }
 
-func TestCoresMoveToNewAddresses(t *testing.T) {
+func TestLeaderLogsTheCoresThatComeAndGo(t *testing.T) {
 	t.Parallel()
-	r := startRig(t, 3, 1, func(cfg *core.Config) {
-		host, _, _ := net.SplitHostPort(cfg.Listen)
-		cfg.Listen = net.JoinHostPort(host, "0")
-	})
-	l := startLedger(t, r.Dial())
-	for _, name := range []string{"core1", "core2", "core3"} {
-		must(t, r.Stop(name))
-		r.start(name)
+	r := startRig(t, 3, 0)
+	name := r.follower()
+	wantLogged := func(message string) {
+		t.Helper()
 		testcluster.Eventually(t, func() error {
-			members := r.members()
-			if listed, _ := members.ByName(name); listed.Addr != r.Addr(name) {
-				return fmt.Errorf("%s is at %s, and listed at %s", name, r.Addr(name), listed.Addr)
+			if !slices.ContainsFunc(r.Running(), func(leader string) bool { return r.logged(leader, message, "name="+name) > 0 }) {
+				return fmt.Errorf("nobody has logged %q of %s", message, name)
 			}
-			return serving(r.Addr(name))
+			return nil
 		})
-		l.advance(3)
 	}
-	r.wantVoters(3)
-	l.finish(r.Cluster)
+	wantLogged("added a core, as a learner")
+	must(t, r.Kill(name))
+	wantLogged("lost a core: it is unreachable")
+	r.start(name)
+	wantLogged("regained a core: it is reachable again")
+	must(t, r.member(wire.MemberRemove, name))
+	r.wantRemoved(name)
+	wantLogged("removed a core")
 }

@@ -15,17 +15,17 @@ const placementPeriod = 100 * time.Millisecond
 // placeOwners returns the chore that keeps the partitions spread over the
 // vnodes. Every core watches, so that a new leader knows how long an owner has
 // been down; only the leader proposes, and the log decides.
-func (c *Core) placeOwners() func(context.Context) error {
-	roll := partition.NewRoll(c.cfg.OwnerGrace)
+func (m *member) placeOwners() func(context.Context) error {
+	roll := partition.NewRoll(m.cfg.OwnerGrace)
 	var proposedEpoch uint64
 	var proposedAt time.Time
 	return func(context.Context) error {
-		config := c.replica.Applied().Config
+		config := m.replica.Applied().Config
 		if config == nil {
 			return nil
 		}
 		var alive []string
-		for _, node := range c.gossip.Alive() {
+		for _, node := range m.gossip.Alive() {
 			if node.Role == cluster.RoleVnode {
 				alive = append(alive, node.Name)
 			}
@@ -34,9 +34,9 @@ func (c *Core) placeOwners() func(context.Context) error {
 		owners := roll.Call(time.Now(), alive, current.Owners)
 		next := cluster.Ownership{Epoch: current.Epoch + 1, Owners: partition.Rebalance(current.Owners, owners)}
 		underWay := next.Epoch == proposedEpoch && time.Since(proposedAt) < time.Second
-		if c.node.IsLeader() && !underWay && !slices.Equal(next.Owners, current.Owners) && c.node.Propose(replica.OwnershipPayload(&next)) {
+		if m.node.IsLeader() && !underWay && !slices.Equal(next.Owners, current.Owners) && m.node.Propose(replica.OwnershipPayload(&next)) {
 			proposedEpoch, proposedAt = next.Epoch, time.Now()
-			c.log.Info("moving partitions", "owners", owners)
+			m.log.Info("moving partitions", "owners", owners)
 		}
 		return nil
 	}

@@ -5,9 +5,12 @@ import (
 	"fmt"
 	"io"
 	"log/slog"
+	"math/rand/v2"
+	"time"
 
 	"github.com/ramdur/ramdur/checkpoint"
 	"github.com/ramdur/ramdur/internal/data/cluster"
+	"github.com/ramdur/ramdur/internal/data/kv"
 	"github.com/ramdur/ramdur/internal/sys/disk"
 )
 
@@ -40,4 +43,15 @@ func Restore(in io.Reader, dataDir string, adjust func(*cluster.Settings)) (chec
 		}
 		return errors.Join(err, s.close())
 	})
+}
+
+// versionAfter returns the version at which a restored cluster starts: the microseconds
+// since 1970. No log orders a million commits a second, so that is past every version of
+// the backup's cluster and of earlier restores, however far they went on.
+func versionAfter(backup kv.Version, now time.Time) kv.Version {
+	if byClock := kv.Version(max(0, now.UnixMicro())); byClock > backup {
+		return byClock
+	}
+	const leap = 1 << 40 // for a clock that is behind, or was ahead at an earlier restore
+	return backup + leap + rand.N[kv.Version](leap)
 }

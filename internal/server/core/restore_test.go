@@ -102,3 +102,35 @@ func TestRestoreRefuses(t *testing.T) {
 		})
 	}
 }
+
+func TestARestoredClusterNeverReusesAVersion(t *testing.T) {
+	t.Parallel()
+	r, ctx := startRig(t, 1, 0), testcluster.Context(t)
+	put := func(db *client.DB) uint64 {
+		tx, err := db.Begin(ctx)
+		must(t, err)
+		must(t, errors.Join(tx.Put("k", nil), tx.Commit()))
+		return tx.Version()
+	}
+	db := r.Dial()
+	issued := []uint64{put(db)}
+	file, _ := r.backup()
+	issued = append(issued, put(db), put(db))
+	for range 2 { // the same backup each time
+		dir := t.TempDir()
+		must(t, restore(file, filepath.Join(dir, "core1")))
+		db := testcluster.Start(t, local.Config{Dir: dir, Cores: 1}).Dial()
+		versions := []uint64{put(db), put(db), put(db), put(db)}
+		if versions[0] <= slices.Max(issued) {
+			t.Fatalf("version %d comes after %v", versions[0], issued)
+		}
+		for _, old := range issued {
+			for change, err := range db.WatchFrom(ctx, client.Range{}, old) {
+				if !errors.Is(err, client.ErrTooOld) {
+					t.Fatalf("a watch from version %d of another cluster gave %+v, %v", old, change, err)
+				}
+			}
+		}
+		issued = append(issued, versions...)
+	}
+}

@@ -65,13 +65,13 @@ type rig struct {
 
 	mu    sync.Mutex
 	disks map[string]*simDisk
-	logs  strings.Builder
+	logs  logBook
 }
 
 // startRig starts a cluster. adjust has the last word before each start of a core.
 func startRig(t *testing.T, cores, vnodes int, adjust ...func(*core.Config)) *rig {
 	r := &rig{t: t, rng: seeded(t), disks: map[string]*simDisk{}}
-	logger := slog.New(slog.NewMultiHandler(testcluster.Logger(t).Handler(), slog.NewTextHandler(r, nil)))
+	logger := slog.New(slog.NewMultiHandler(testcluster.Logger(t).Handler(), slog.NewTextHandler(&r.logs, nil)))
 	r.Cluster = testcluster.Start(t, local.Config{Dir: "/srv", Cores: cores, Vnodes: vnodes, Logger: logger, Core: func(cfg *core.Config) {
 		// No commit is forgotten during a test, so no outcome stays unknown.
 		cfg.Settings = &cluster.Settings{History: time.Hour, WindowBytes: 32 * units.MiB, Partitions: 8}
@@ -83,17 +83,27 @@ func startRig(t *testing.T, cores, vnodes int, adjust ...func(*core.Config)) *ri
 	return r
 }
 
-func (r *rig) Write(p []byte) (int, error) {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	return r.logs.Write(p)
+// logBook keeps what has been logged.
+type logBook struct {
+	mu   sync.Mutex
+	text strings.Builder
 }
 
-// logged counts the times that a node has logged a message.
-func (r *rig) logged(name, message string) int {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	return strings.Count(r.logs.String(), fmt.Sprintf("msg=%q node=%s ", message, name))
+func (b *logBook) Write(p []byte) (int, error) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return b.text.Write(p)
+}
+
+func (b *logBook) count(phrase string) int {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return strings.Count(b.text.String(), phrase)
+}
+
+// logged counts the times that a node has logged a message, with its first attributes.
+func (r *rig) logged(name, message string, attrs ...string) int {
+	return r.logs.count(fmt.Sprintf("msg=%q node=%s %s", message, name, strings.Join(attrs, " ")))
 }
 
 func (r *rig) disk(name string) *simDisk {

@@ -7,7 +7,7 @@ import (
 	"fmt"
 	"log/slog"
 	"reflect"
-	"sync"
+	"time"
 
 	"github.com/ramdur/ramdur/broadcast"
 	"github.com/ramdur/ramdur/checkpoint"
@@ -25,8 +25,6 @@ type storage struct {
 	db   *checkpoint.DB
 	log  *broadcast.Log
 	name string // of the core that it belongs to
-
-	amending sync.Mutex // held to change dir.Identity
 }
 
 // openStorage opens the data directory, filling it first if it is new.
@@ -44,7 +42,7 @@ func (c *Core) openStorage(ctx context.Context) (_ *storage, err error) {
 	joinName := cmp.Or(c.cfg.Name, "core-"+c.Addr())
 	switch {
 	case dir.Identity.Complete():
-		if err = c.checkCluster(ctx, dir); err == nil {
+		if err = cmp.Or(c.checkAddr(ctx, dir), c.checkCluster(ctx, dir)); err == nil {
 			err = s.inspect(c.log)
 		}
 	case dir.Identity.Restored:
@@ -54,6 +52,9 @@ func (c *Core) openStorage(ctx context.Context) (_ *storage, err error) {
 	default:
 		settings := cmp.Or(c.cfg.Settings, new(cluster.DefaultSettings()))
 		err = s.found(cluster.Core{Name: cmp.Or(c.cfg.Name, founderName), Addr: c.Addr()}, settings, c.cfg.Format, nil, c.log)
+		if err == nil {
+			c.log.Info("founded a new cluster, since the data directory was empty and there is no --join", "cluster", dir.Identity.Cluster.String(), "data_dir", dir.Path)
+		}
 	}
 	if err == nil {
 		err = s.open(disk.Use, c.log)
@@ -101,19 +102,17 @@ func (s *storage) found(self cluster.Core, settings *cluster.Settings, format cl
 	if s.db, err = checkpoint.Open(s.dir, disk.Create, log); err != nil {
 		return err
 	}
+	id := s.dir.Identity
+	id.Cluster, id.Core, id.Addr, id.Format = cluster.NewID(), 1, self.Addr, format
 	var version kv.Version
-	var now kv.Time
 	if backup != nil {
 		if err := s.db.Restore(backup); err != nil {
 			return err
 		}
-		version, now = backup.Header.Version, backup.Header.Time
+		version, id.Origin = versionAfter(backup.Header.Version, time.Now()), cmp.Or(backup.Header.Family, id.Cluster)
 	}
-
-	id := s.dir.Identity
-	id.Cluster, id.Core, id.Format = cluster.NewID(), 1, format
 	self.ID, self.Disk = id.Core, id.Disk
-	at := &cluster.Position{Index: 1, Term: 1, Time: now, Version: version, Floor: version, Horizon: version}
+	at := &cluster.Position{Index: 1, Term: 1, Version: version, Floor: version, Horizon: version}
 	config := &cluster.Config{
 		Format: format, Settings: *settings, Members: new(cluster.Membership).With(self),
 		Ownership: cluster.Ownership{Owners: make([]string, settings.Partitions)},
@@ -136,30 +135,6 @@ func (s *storage) complete(id disk.Identity) error {
 		return err
 	}
 	return s.dir.SetIdentity(id)
-}
-
-// identity returns the directory's identity as it is now.
-func (s *storage) identity() disk.Identity {
-	s.amending.Lock()
-	defer s.amending.Unlock()
-	return s.dir.Identity
-}
-
-// amend changes the directory's identity, durably.
-func (s *storage) amend(change func(*disk.Identity)) error {
-	s.amending.Lock()
-	defer s.amending.Unlock()
-	id := s.dir.Identity
-	change(&id)
-	return s.dir.SetIdentity(id)
-}
-
-// convert marks the directory with a format, before anything of that is stored in it.
-func (s *storage) convert(format cluster.Format) error {
-	if s.identity().Format >= format {
-		return nil
-	}
-	return s.amend(func(id *disk.Identity) { id.Format = format })
 }
 
 func (s *storage) closeStores() (err error) {

@@ -22,12 +22,13 @@ const (
 	adminTimeout = 5 * time.Second
 )
 
-// nodes lists every core, and the vnodes that are believed to be up.
+// nodes lists every core, and the vnodes that are believed to be up. A core that was left
+// behind by a move has no address.
 func (s *Service) nodes(config *cluster.Config) []wire.Node {
 	self := s.cfg.Server.Self().Node
 	nodes := []wire.Node{self}
 	for _, core := range config.Members.Cores {
-		if core.Name != self.Name && core.Addr != self.Addr && core.Addr != "" {
+		if core.Name != self.Name && core.Addr != self.Addr {
 			nodes = append(nodes, wire.Node{Role: cluster.RoleCore, Name: core.Name, Addr: core.Addr})
 		}
 	}
@@ -42,7 +43,7 @@ func (s *Service) nodes(config *cluster.Config) []wire.Node {
 func (s *Service) serveTopology(req *transport.Request) error {
 	applied, err := s.serving()
 	if err == nil {
-		req.Reply(&wire.Topology{Version: applied.Version, Nodes: s.nodes(applied.Config)})
+		req.Reply(&wire.Topology{Version: applied.Version, Nodes: slices.DeleteFunc(s.nodes(applied.Config), func(n wire.Node) bool { return n.Addr == "" })})
 	}
 	return err
 }
@@ -61,7 +62,7 @@ func (s *Service) Describe() wire.NodeStatus {
 	if !expiry.IsZero() {
 		status.CertificateEnds = uint64(max(1, expiry.Unix()))
 	}
-	if applied.Config == nil {
+	if !s.placed(applied) {
 		return status
 	}
 	leader, _ := applied.Config.Members.ByID(s.log.Leadership().Leader)
@@ -103,7 +104,7 @@ func (s *Service) Survey(ctx context.Context) (*wire.Status, error) {
 		asking.Go(func() {
 			var answer wire.NodeStatus
 			node := &status.Nodes[i]
-			if s.peers.Peer(node.Addr).Call(ctx, askTimeout, wire.OpNodeStatus, wire.Empty{}, &answer) == nil && answer.Name == node.Name {
+			if node.Addr != "" && s.peers.Peer(node.Addr).Call(ctx, askTimeout, wire.OpNodeStatus, wire.Empty{}, &answer) == nil && answer.Name == node.Name {
 				*node = answer
 			}
 		})
@@ -190,7 +191,7 @@ func (s *Service) serveDigest(req *transport.Request) error {
 			return &digest, err
 		}
 		for _, node := range s.nodes(applied.Config) {
-			if node.Name == request.Node {
+			if node.Name == request.Node && node.Addr != "" {
 				digest := new(wire.Digest)
 				return digest, s.peers.Peer(node.Addr).Call(ctx, askTimeout, wire.OpDigest, &wire.DigestRequest{Check: request.Check}, digest)
 			}

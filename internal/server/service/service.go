@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/ramdur/ramdur/broadcast"
+	"github.com/ramdur/ramdur/internal/data/cluster"
 	"github.com/ramdur/ramdur/internal/data/codec"
 	"github.com/ramdur/ramdur/internal/data/kv"
 	"github.com/ramdur/ramdur/internal/data/units"
@@ -55,6 +56,9 @@ type Config struct {
 	Backend Backend
 	// Prefetch, if set, is told of keys that the backend is about to be asked for.
 	Prefetch func(keys [][]byte)
+	// Placed, if set, says whether a configuration has this node at its address. Until one
+	// does the node serves nothing, since the other addresses there may be of its originals.
+	Placed func(*cluster.Config) bool
 	// Alive returns the nodes that gossip believes to be up.
 	Alive func() []wire.Node
 	// BufferBytes bounds the commits that await a verdict and, separately, the
@@ -163,10 +167,16 @@ func (s *Service) serving() (*replica.Applied, error) {
 	switch {
 	case applied.Config == nil:
 		return nil, wire.Errorf(wire.CodeUnavailable, "%s is starting", s.name)
+	case !s.placed(applied):
+		return nil, wire.Errorf(wire.CodeUnavailable, "%s is starting: the cluster does not list it at this address yet", s.name)
 	case s.draining.Load():
 		return nil, wire.Errorf(wire.CodeUnavailable, "%s is stopping", s.name)
 	}
 	return applied, nil
+}
+
+func (s *Service) placed(applied *replica.Applied) bool {
+	return applied.Config != nil && (s.cfg.Placed == nil || s.cfg.Placed(applied.Config))
 }
 
 // Drain turns new work away, and waits a short while for the work in progress.

@@ -2,6 +2,7 @@ package disk
 
 import (
 	"bytes"
+	"cmp"
 	"encoding/binary"
 	"errors"
 	"fmt"
@@ -10,6 +11,7 @@ import (
 	"io/fs"
 	"math/rand/v2"
 	"slices"
+	"sync"
 	"syscall"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
@@ -49,18 +51,35 @@ type Identity struct {
 	// Format is that of everything in the directory. It follows the cluster's, so until an
 	// upgrade is finished the earlier release can still open the directory.
 	Format cluster.Format
+
+	// The release of format 1 wrote none of the rest, and passes over it.
+
+	// Addr is where the core has taken part under its ID.
+	Addr string
+	// NextDisk is set while the core gives up its ID to get another. It is the mark that
+	// the directory will then have.
+	NextDisk   uint64
+	Regrouping cluster.Regrouping
+	Origin     cluster.ID // see wire.Hello
 }
+
+// NewMark returns a random mark for a directory.
+func NewMark() uint64 { return rand.Uint64() | 1 }
 
 // Complete reports whether the directory holds a member's state.
 func (id *Identity) Complete() bool { return id.Core != 0 }
 
 // Encode writes the identity.
 func (id *Identity) Encode(w *codec.Writer) {
-	w.Array(4)
+	w.Array(8)
 	w.Uint(id.Disk)
 	w.Bytes(id.Cluster[:])
 	w.Uint(uint64(id.Core))
 	w.Bool(id.Restored)
+	w.String(id.Addr)
+	w.Uint(id.NextDisk)
+	id.Regrouping.Encode(w)
+	w.Bytes(id.Origin[:])
 }
 
 // Decode reads the identity.
@@ -70,6 +89,11 @@ func (id *Identity) Decode(r *codec.Reader) {
 	r.Fixed(id.Cluster[:])
 	id.Core = cluster.CoreID(r.Uint())
 	id.Restored = r.Bool()
+	if r.Optional(&extra, 4) {
+		id.Addr, id.NextDisk = r.String(cluster.MaxAddrBytes), r.Uint()
+		id.Regrouping.Decode(r)
+		r.Fixed(id.Origin[:])
+	}
 	r.Skip(extra)
 }
 
@@ -80,6 +104,7 @@ type Dir struct {
 	Identity Identity // zero in a new directory
 
 	lock io.Closer
+	mu   sync.Mutex // guards Identity once the core runs
 }
 
 // OpenDir locks the directory at path, creating it if need be. It refuses one
@@ -120,6 +145,36 @@ func (d *Dir) syncParents() error {
 	return nil
 }
 
+// Current returns the identity as it is now.
+func (d *Dir) Current() Identity {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	return d.Identity
+}
+
+// Family returns what the directory's cluster has in common with those restored from it.
+func (d *Dir) Family() cluster.ID {
+	id := d.Current()
+	return cmp.Or(id.Origin, id.Cluster)
+}
+
+// Amend changes the identity of a core that runs, atomically and durably.
+func (d *Dir) Amend(change func(*Identity)) error {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	id := d.Identity
+	change(&id)
+	return d.SetIdentity(id)
+}
+
+// Convert marks the directory with a format, before anything of that is stored in it.
+func (d *Dir) Convert(format cluster.Format) error {
+	if d.Current().Format >= format {
+		return nil
+	}
+	return d.Amend(func(id *Identity) { id.Format = format })
+}
+
 // Join returns the path of name within the directory.
 func (d *Dir) Join(name string) string { return d.FS.PathJoin(d.Path, name) }
 
@@ -142,7 +197,7 @@ func (d *Dir) readIdentity() error {
 	if err != nil {
 		return err
 	}
-	content, err := io.ReadAll(io.LimitReader(f, 4*units.KiB))
+	content, err := io.ReadAll(io.LimitReader(f, 16*units.KiB))
 	if err = errors.Join(err, f.Close()); err != nil {
 		return err
 	}
@@ -182,7 +237,7 @@ func (d *Dir) Begin(restoring bool) error {
 	}
 	id := Identity{Disk: d.Identity.Disk, Restored: restoring, Format: cluster.Format1}
 	if id.Disk == 0 { // an earlier mark is kept, as the cluster may know it already
-		id.Disk = rand.Uint64() | 1
+		id.Disk = NewMark()
 	}
 	return d.SetIdentity(id)
 }

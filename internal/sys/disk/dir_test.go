@@ -6,6 +6,7 @@ import (
 	"errors"
 	"hash/crc32"
 	"io"
+	"reflect"
 	"slices"
 	"testing"
 
@@ -51,7 +52,7 @@ func TestIdentitySurvivesAPowerCut(t *testing.T) {
 			d := openDir(t, fs)
 			must(t, d.Begin(false))
 			must(t, d.SetIdentity(member))
-			if got := openDir(t, fs.CrashClone(vfs.CrashCloneCfg{})).Identity; got != member {
+			if got := openDir(t, fs.CrashClone(vfs.CrashCloneCfg{})).Identity; !reflect.DeepEqual(got, member) {
 				t.Fatalf("identity is %+v, want %+v", got, member)
 			}
 		})
@@ -70,7 +71,7 @@ func TestBeginKeepsTheMarkAndClearsTheStores(t *testing.T) {
 	names, err := fs.List(d.Path)
 	must(t, err)
 	slices.Sort(names)
-	if mark == 0 || d.Identity != (Identity{Disk: mark, Format: cluster.Format1}) || !slices.Equal(names, []string{identityFile, lockFile}) {
+	if mark == 0 || !reflect.DeepEqual(d.Identity, Identity{Disk: mark, Format: cluster.Format1}) || !slices.Equal(names, []string{identityFile, lockFile}) {
 		t.Fatalf("the mark was %x; now the identity is %+v beside %q", mark, d.Identity, names)
 	}
 }
@@ -114,7 +115,7 @@ func FuzzIdentity(f *testing.F) {
 			fs := vfs.NewMem()
 			d := openDir(t, fs)
 			must(t, errors.Join(d.SetIdentity(id), d.Close()))
-			if again := openDir(t, fs).Identity; again != id {
+			if again := openDir(t, fs).Identity; !reflect.DeepEqual(again, id) {
 				t.Fatalf("%+v came back as %+v", id, again)
 			}
 		}
