@@ -12,6 +12,7 @@ func TestLogClock(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		var skew time.Duration
 		c := logClock{wall: func() time.Time { return time.Now().Add(skew) }}
+		c.set(0)
 		start := kv.Time(time.Now().UnixNano())
 		expect := func(why string, after, want time.Duration) {
 			t.Helper()
@@ -30,9 +31,7 @@ func TestLogClock(t *testing.T) {
 
 		skew = time.Minute
 		expect("it follows a step forward", 0, 118*time.Second)
-		c.observe(start)
-		expect("an old entry changes nothing", 0, 118*time.Second)
-		c.observe(start.Add(time.Hour))
+		c.set(start.Add(time.Hour))
 		expect("it goes on from another leader's time", 16*time.Second, time.Hour+15*time.Second)
 	})
 }

@@ -3,8 +3,6 @@ package broadcast
 import (
 	"fmt"
 	"math"
-	"slices"
-	"time"
 
 	pb "go.etcd.io/raft/v3/raftpb"
 	"google.golang.org/protobuf/proto"
@@ -68,48 +66,4 @@ func decodeEntry(r *codec.Reader, index uint64, e wire.LogEntry) (cluster.Entry,
 
 func plainEntry(e *pb.Entry) wire.LogEntry {
 	return wire.LogEntry{Term: e.GetTerm(), Kind: uint8(e.GetType()), Data: e.GetData()}
-}
-
-// logClock produces log times. They follow the wall clock. If that falls
-// behind the log, they go on at 15/16 of real speed until it has caught up, so
-// a clock that was set back neither stops nor hurries what depends on log time.
-type logClock struct {
-	wall func() time.Time
-	last kv.Time
-	at   time.Time // when last was seen, for its monotonic reading
-}
-
-func (c *logClock) projected(now time.Time) kv.Time {
-	elapsed := now.Sub(c.at)
-	return c.last.Add(elapsed - elapsed/16)
-}
-
-// observe takes note of a time that is in the log.
-func (c *logClock) observe(t kv.Time) {
-	if now := time.Now(); c.at.IsZero() || t > c.projected(now) {
-		c.last, c.at = t, now
-	}
-}
-
-// follow takes the time of the newest of a leader's entries, even if it is behind.
-// While log time is ahead of the wall clock each core's projection drifts by itself,
-// and one that ran on through an outage would make time jump on becoming leader.
-func (c *logClock) follow(entries []*pb.Entry) {
-	for _, e := range slices.Backward(entries) {
-		if e.GetType() != pb.EntryNormal || len(e.GetData()) == 0 {
-			continue
-		}
-		r := codec.NewReader(e.GetData())
-		if r.Struct(3); r.Uint() == entryFormat {
-			c.set(kv.Time(r.Uint()))
-		}
-		return
-	}
-}
-
-func (c *logClock) set(t kv.Time) { c.last, c.at = t, time.Now() }
-
-func (c *logClock) stamp() kv.Time {
-	c.observe(kv.Time(c.wall().UnixNano()))
-	return c.projected(time.Now())
 }

@@ -47,7 +47,7 @@ func (n *Node) serveFollow(req *transport.Request) error {
 		for waiting := true; waiting && batch.First > n.deliverable.Load(); {
 			select {
 			case <-wake:
-				waiting = n.Leadership() == Leadership{batch.Leader, batch.Term}
+				waiting = n.Leadership() == Leadership{batch.Leader, batch.Term} && n.DiskFull() == batch.DiskFull
 			case <-ticker.C:
 				waiting = false
 			case <-n.ctx.Done():
@@ -59,7 +59,7 @@ func (n *Node) serveFollow(req *transport.Request) error {
 
 func (n *Node) fill(batch *wire.LogBatch) error {
 	now := n.Leadership()
-	batch.Leader, batch.Term = now.Leader, now.Term
+	batch.Leader, batch.Term, batch.DiskFull = now.Leader, now.Term, n.DiskFull()
 	last := n.deliverable.Load()
 	if batch.First > last {
 		return nil

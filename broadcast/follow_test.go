@@ -16,7 +16,7 @@ func TestLogClockGoesOnFromTheLeadersTime(t *testing.T) {
 	(&batch{payloads: codec.NewWriter(nil)}).encode(w, leaders)
 
 	clock := logClock{wall: time.Now}
-	clock.observe(leaders.Add(time.Hour))
+	clock.set(leaders.Add(time.Hour))
 	clock.follow([]*pb.Entry{{Data: w.Buf}, {}})
 	if got := clock.stamp(); got < leaders || got >= leaders.Add(time.Hour) {
 		t.Errorf("the next stamp is %v from the leader's last", time.Duration(got-leaders))

@@ -57,6 +57,7 @@ type Follower struct {
 	leadership atomic.Pointer[Leadership]
 	source     atomic.Pointer[string] // the core being followed
 	shunned    atomic.Pointer[shun]
+	diskFull   atomic.Bool
 	// target is a read index that has not been reached yet, or 0.
 	target atomic.Uint64
 
@@ -166,6 +167,7 @@ func (f *Follower) stream(ctx context.Context, addr string) (fatal bool, err err
 			return false, fmt.Errorf("%s sent entry %d where %d was due", addr, batch.First, f.next)
 		}
 		f.observe(addr, Leadership{batch.Leader, batch.Term})
+		f.diskFull.Store(batch.DiskFull)
 
 		entries = entries[:0]
 		for i, e := range batch.Entries {

@@ -113,7 +113,10 @@ func (n *Node) ChangeMembers(ctx context.Context, req *wire.MemberRequest) (wire
 		case <-changed:
 		case <-time.After(4 * tickPeriod):
 		case <-ctx.Done():
-			return roster, wire.Errorf(wire.CodeUnavailable, "the change has not taken effect yet; a majority of the cores must be up")
+			if roster.Leader == 0 {
+				return roster, wire.Errorf(wire.CodeUnavailable, "the change has not taken effect, as there is no leader")
+			}
+			return roster, wire.Errorf(wire.CodeUnavailable, "the change has not taken effect yet")
 		}
 	}
 }
@@ -135,9 +138,12 @@ type stall struct {
 	ticks   int
 }
 
-// yieldIfStuck hands over the leadership of a core whose disk has hung. Heartbeats
-// do not wait for the disk, so the others would never unseat it.
+// yieldIfStuck hands over the leadership of a core whose disk has hung or is full.
+// Heartbeats do not wait for the disk, so the others would never unseat it.
 func (n *Node) yieldIfStuck(s *stall) {
+	if space := n.space.Load(); n.IsLeader() && space.Aside && !space.Full && n.successor() != 0 {
+		n.raft.TransferLeader(uint64(n.successor()))
+	}
 	applied := n.raft.BasicStatus().Applied
 	if !n.IsLeader() || applied >= n.commit || applied != s.applied {
 		*s = stall{applied: applied}

@@ -120,6 +120,7 @@ type Node struct {
 	feeds     map[bell.Bell]struct{}
 	clock     logClock
 	proposals proposals
+	held      bool
 	alarm     *time.Timer // for a batch that is held back
 	reads     readRounds
 	transfers transfers
@@ -129,6 +130,9 @@ type Node struct {
 	deliveredTerm uint64
 	toSave        workQueue
 	toApply       workQueue
+
+	space    atomic.Pointer[Space]
+	trimming sync.Mutex
 
 	applying sync.Mutex // held while the machine changes; guards applied
 	applied  uint64
@@ -148,9 +152,12 @@ func NewNode(cfg Config) (*Node, error) {
 	n.alarm = time.AfterFunc(time.Hour, func() { n.step(func() {}) })
 	n.leadership.Store(&Leadership{Term: n.hardState().GetTerm()})
 	n.deliverable.Store(at.Index)
-	n.clock.observe(at.Time)
+	n.space.Store(&Space{RetainBytes: cfg.RetainBytes})
 
-	var err error
+	err := n.clock.resume(n.log, at)
+	if err != nil {
+		return nil, err
+	}
 	n.raft, err = raft.NewRawNode(&raft.Config{
 		ID: uint64(cfg.ID), Storage: storage{n}, Applied: at.Index, Logger: raftLogger{cfg.Logger},
 		HeartbeatTick: heartbeatTicks, ElectionTick: electionTicks,

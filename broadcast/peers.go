@@ -172,6 +172,7 @@ func (n *Node) receive(m *pb.Message, addr string) {
 
 	switch {
 	case n.belowFloor(m):
+	case n.space.Load().Aside && (m.GetType() == pb.MsgTimeoutNow || m.GetType() == pb.MsgApp && len(m.GetEntries()) > 0):
 	case m.GetType() == pb.MsgReadIndex && (!n.IsLeader() || !n.committedInTerm()):
 		// Raft would pass it on under its sender's ID, or answer too early.
 	case m.GetType() == pb.MsgHeartbeat && m.GetTerm() >= n.Leadership().Term && m.GetCommit() > n.lastIndex:

@@ -62,6 +62,13 @@ func (n *Node) Stamp() {
 	})
 }
 
+// Hold keeps the leader from making entries while work runs.
+func (n *Node) Hold(work func()) {
+	n.step(func() { n.held = true })
+	defer n.step(func() { n.held = false })
+	work()
+}
+
 // enqueue batches a payload on the leader, and relays it elsewhere. A relay
 // cannot circle, for each hop leads to a node in a later term.
 func (n *Node) enqueue(payload []byte) bool {
@@ -123,7 +130,7 @@ func (p *proposals) due() bool {
 // whether it did.
 func (n *Node) proposeBatch() bool {
 	p := &n.proposals
-	if len(p.batches) == 0 || p.refused {
+	if len(p.batches) == 0 || p.refused || n.held || n.space.Load().Aside {
 		return false
 	}
 	first, now := p.batches[0], time.Now()

@@ -43,7 +43,7 @@ func (n *Node) reseat() bool {
 // what it acknowledged.
 func (n *Node) belowFloor(m *pb.Message) bool {
 	return (m.GetType() == pb.MsgVote || m.GetType() == pb.MsgPreVote) &&
-		cluster.EntryID{Term: m.GetLogTerm(), Index: m.GetIndex()}.Compare(n.cfg.Regrouping.Floor) < 0
+		cluster.EntryID{Term: m.GetLogTerm(), Index: m.GetIndex()}.Compare(n.cfg.Regrouping.Floor()) < 0
 }
 
 // heldElsewhere reports whether an ID has lately been heard from another address.

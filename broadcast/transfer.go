@@ -127,6 +127,9 @@ func (n *Node) serveTransfer(req *transport.Request) (err error) {
 	if m.GetType() != pb.MsgSnap || req.Conn.Peer.Role != cluster.RoleCore {
 		return wire.Errorf(wire.CodeRefused, "a state transfer comes from a core and starts with its description")
 	}
+	if n.space.Load().Short {
+		return wire.Errorf(wire.CodeDiskFull, "%s has too little free disk space to take a state transfer", n.cfg.Server.Self().Name)
+	}
 	busy := true
 	n.step(func() { busy, n.transfers.receiving = n.transfers.receiving, true })
 	if busy {

@@ -9,7 +9,6 @@ import (
 
 	"github.com/ramdur/ramdur/internal/data/cluster"
 	"github.com/ramdur/ramdur/internal/data/codec"
-	"github.com/ramdur/ramdur/internal/data/kv"
 	"github.com/ramdur/ramdur/internal/sys/bell"
 )
 
@@ -87,7 +86,6 @@ func (n *Node) applyLoop() error {
 		}
 		var entries []cluster.Entry
 		var changes []memberChange
-		var latest kv.Time // not every entry has a time
 		for _, m := range requests {
 			for _, e := range m.GetEntries() {
 				entry, change, err := decodeEntry(r, e.GetIndex(), plainEntry(e))
@@ -99,7 +97,7 @@ func (n *Node) applyLoop() error {
 				if err != nil {
 					return err
 				}
-				entries, latest = append(entries, entry), max(latest, entry.Time)
+				entries = append(entries, entry)
 			}
 		}
 		if err := n.apply(entries); err != nil {
@@ -109,7 +107,6 @@ func (n *Node) applyLoop() error {
 			for _, change := range changes {
 				n.changeMembers(change)
 			}
-			n.clock.observe(latest)
 			n.respond(requests)
 		})
 	}
@@ -128,8 +125,6 @@ func (n *Node) apply(entries []cluster.Entry) error {
 	return n.cfg.Machine.Apply(entries)
 }
 
-// truncateLoop takes a checkpoint whenever the log is overgrown, and then drops
-// what the checkpoint has made unnecessary.
 func (n *Node) truncateLoop() error {
 	for {
 		select {
@@ -137,23 +132,30 @@ func (n *Node) truncateLoop() error {
 			return nil
 		case <-time.After(2 * tickPeriod):
 		}
-		if !n.log.overgrown(n.cfg.RetainBytes) {
-			continue
-		}
-		var limit uint64
-		n.step(func() { limit = min(n.raft.BasicStatus().Applied, n.transfers.neededAfter()) })
-		if !n.log.canForget(limit, n.cfg.RetainBytes) { // as behind one very large entry
-			continue
-		}
-		durable, err := n.cfg.Machine.Checkpoint()
-		if err == nil {
-			err = n.log.truncate(min(durable, limit), n.cfg.RetainBytes)
-		}
-		if err == nil {
-			err = n.log.reclaim(n.ctx)
-		}
-		if err != nil {
-			return err
+		if retain := n.space.Load().RetainBytes; n.log.overgrown(retain) {
+			if err := n.Trim(retain); err != nil {
+				return err
+			}
 		}
 	}
+}
+
+// Trim takes a checkpoint, and drops what that has made unnecessary of the log but for
+// about keepBytes.
+func (n *Node) Trim(keepBytes int64) error {
+	n.trimming.Lock()
+	defer n.trimming.Unlock()
+	var limit uint64
+	n.step(func() { limit = min(n.raft.BasicStatus().Applied, n.transfers.neededAfter()) })
+	if !n.log.canForget(limit, keepBytes) { // as behind one very large entry
+		return nil
+	}
+	durable, err := n.cfg.Machine.Checkpoint()
+	if err == nil {
+		err = n.log.truncate(min(durable, limit), keepBytes)
+	}
+	if err == nil {
+		err = n.log.reclaim(n.ctx)
+	}
+	return err
 }

@@ -50,7 +50,7 @@ func (c *Certifier) Bytes() int { return c.bytes }
 
 // Certify decides t at log time now and, if it commits, gives it the next version.
 func (c *Certifier) Certify(t *kv.Txn, now kv.Time) kv.Verdict {
-	verdict := c.check(t, now)
+	verdict := c.Check(t, now)
 	if verdict.Outcome == kv.Committed {
 		c.record = record{version: verdict.Version, time: now, id: t.ID, keys: c.record.keys[:0]}
 		for i := range t.Writes {
@@ -62,8 +62,8 @@ func (c *Certifier) Certify(t *kv.Txn, now kv.Time) kv.Verdict {
 	return verdict
 }
 
-// check returns the verdict that t would get, and changes nothing.
-func (c *Certifier) check(t *kv.Txn, now kv.Time) kv.Verdict {
+// Check returns the verdict that t would get, and changes nothing.
+func (c *Certifier) Check(t *kv.Txn, now kv.Time) kv.Verdict {
 	// A resend is recognised first, for it conflicts with its own writes.
 	c.probe.aim(kv.Hash(t.ID[:]))
 	for _, s := range c.after(t.Snapshot) {
@@ -79,7 +79,7 @@ func (c *Certifier) check(t *kv.Txn, now kv.Time) kv.Verdict {
 	if !conflict {
 		key, conflict = c.violated(t.Relaxed, now)
 	}
-	if conflict {
+	if conflict || t.Expires.Before(now) {
 		return kv.Verdict{Outcome: kv.Conflict, Version: c.version, Key: key}
 	}
 	return kv.Verdict{Outcome: kv.Committed, Version: c.version + 1}
@@ -129,6 +129,14 @@ func (c *Certifier) Expire(now kv.Time) {
 		c.segments[0] = nil
 		c.segments = c.segments[1:]
 	}
+}
+
+// Reset empties the window, and uses up a version so that no earlier snapshot can be
+// certified. It is for a log time that has gone back, which could revive a transaction
+// that had been aborted.
+func (c *Certifier) Reset() {
+	c.version++
+	c.segments, c.bytes, c.floor = nil, 0, c.version
 }
 
 // after returns the segments that hold a version after the given one.

@@ -25,7 +25,7 @@ func (c *Certifier) Order(txns []*kv.Txn, now kv.Time) {
 	var losers []int
 	for i, t := range txns {
 		switch {
-		case c.check(t, now).Outcome != kv.Committed:
+		case c.Check(t, now).Outcome != kv.Committed:
 		case winners.overwrites(t):
 			losers = append(losers, i)
 		default:

@@ -22,9 +22,9 @@ func (c *Certifier) violated(reads []kv.RelaxedRead, now kv.Time) (hash uint64, 
 		within := true
 		switch read.Kind {
 		case kv.BoundAge:
-			within = first == 0 || time.Duration(now-c.timeOf(first)) < read.Bound
+			within = first == 0 || time.Duration(now-c.TimeOf(first)) < read.Bound
 		case kv.BoundSpan:
-			within = first == 0 || read.From > c.floor && time.Duration(c.timeOf(last)-c.timeOf(read.From)) < read.Bound
+			within = first == 0 || read.From > c.floor && time.Duration(c.TimeOf(last)-c.TimeOf(read.From)) < read.Bound
 		case kv.BoundDrift:
 			if i == 0 || reads[i-1].Kind != kv.BoundDrift || reads[i-1].Group != read.Group {
 				written, replaced = 0, math.MaxUint64
@@ -32,7 +32,7 @@ func (c *Certifier) violated(reads []kv.RelaxedRead, now kv.Time) (hash uint64, 
 			if written = max(written, read.From); first != 0 {
 				replaced = min(replaced, first)
 			}
-			within = written < replaced || time.Duration(c.timeOf(written)-c.timeOf(replaced)) < read.Bound
+			within = written < replaced || time.Duration(c.TimeOf(written)-c.TimeOf(replaced)) < read.Bound
 		}
 		if !within {
 			return read.Hash, true
@@ -55,8 +55,8 @@ func (c *Certifier) overwrites(hash uint64, after kv.Version) (first, last kv.Ve
 	return first, last
 }
 
-// timeOf returns the log time of a version in the window.
-func (c *Certifier) timeOf(version kv.Version) kv.Time {
+// TimeOf returns the log time of a version in the window.
+func (c *Certifier) TimeOf(version kv.Version) kv.Time {
 	s := c.after(version - 1)[0]
 	c.reader.Reset(s.records[s.offsets[version-s.first]:])
 	defer c.reader.Reset(nil)

@@ -84,6 +84,9 @@ func (v *View) Backup(ctx context.Context, keys kv.Range, send func(piece []byte
 		return err
 	}
 	err := v.Rows(ctx, at.Version, keys, nil, func(row *kv.Row) error {
+		if row.Deadline.Before(at.Time) { // its delete is on its way
+			return nil
+		}
 		if row.Encode(w); len(w.Buf) < chunkBytes {
 			return nil
 		}

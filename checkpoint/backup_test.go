@@ -22,7 +22,7 @@ const firstLine = "RAM-DUR backup, format 1\n"
 var (
 	header  = BackupHeader{Version: 2, Time: 5, Settings: testConfig.Settings}
 	samples = []codectest.Sample{
-		{Value: &header, Hex: "93020594ce3b9aca00cd10000190"},
+		{Value: &header, Hex: "94020594ce3b9aca00cd10000190c41000000000000000000000000000000000"},
 		{Value: &storedValue{[]byte("v")}, Hex: "91c40176"},
 	}
 )

@@ -239,14 +239,16 @@ func (m *machine) BackUp(t *rapid.T) {
 	restored := blankStore(t)
 	defer restored.close()
 	restored.restore(m.s.backup(keys))
-	want := m.past.live(m.at.Version, keys)
+	want := slices.DeleteFunc(m.past.live(m.at.Version, keys), func(row kv.Row) bool { return row.Deadline.Before(m.at.Time) })
 	if got, _ := restored.scanAll(m.at.Version, kv.Scan{Limit: 1000}, math.MaxInt); !slices.EqualFunc(got, want, sameRow) {
 		t.Fatalf("restored %s, want %s", brief(got), brief(want))
 	}
-	found, err := restored.Overdue(nil, 1000)
-	must(t, err)
-	if want = slices.DeleteFunc(want, func(row kv.Row) bool { return row.Deadline == 0 || row.Deadline >= m.at.Time }); len(found.Keys) != len(want) {
-		t.Fatalf("%q are overdue after the restore, want %s", found.Keys, brief(want))
+	var next kv.Time
+	for _, row := range want {
+		next = next.Sooner(row.Deadline)
+	}
+	if found, err := restored.Overdue(nil, 1000); err != nil || len(found.Keys) > 0 || found.Next != next {
+		t.Fatalf("after the restore %+v is overdue (%v); the next deadline is %d", found, err, next)
 	}
 }
 

@@ -99,14 +99,14 @@ func (tx *Tx) call(f *function, id nearcache.ID, compute func() ([]byte, error))
 		}
 	}
 	for waits := 0; ; waits++ {
-		e, holds := cache.Find(id, tx.wanted())
+		e, holds := tx.find(id)
 		if e == nil && tx.wanted().From > cache.Through() && cache.connected.Load() {
 			cache.Await(tx.wanted().From, changesPatience)
-			e, holds = cache.Find(id, tx.wanted())
+			e, holds = tx.find(id)
 		}
 		if e != nil && !tx.hasWritten(e.Reads) {
 			counts.hits.RecordHits(1)
-			return e.Value, tx.adopt(e.Reads, holds, e.Covered)
+			return e.Value, tx.adopt(e.Reads, holds, e.Covered, e.Deadline)
 		}
 		// Another's result may turn out to be for another snapshot, or an error.
 		if e != nil || waits == maxFlightWaits {
@@ -118,7 +118,7 @@ func (tx *Tx) call(f *function, id nearcache.ID, compute func() ([]byte, error))
 		}
 		if land != nil {
 			defer land()
-			if e, _ = cache.Find(id, tx.wanted()); e == nil { // or one landed just before
+			if e, _ = tx.find(id); e == nil { // or one landed just before
 				break
 			}
 			waits = maxFlightWaits - 1
@@ -129,7 +129,7 @@ func (tx *Tx) call(f *function, id nearcache.ID, compute func() ([]byte, error))
 		tx.db.stats.shared.Add(1)
 		covered := len(tx.db.opts.cachePrefixes) == 0 // hashes do not say which keys they are of
 		tx.remember(f, id, result, covered)
-		return result.Value, tx.adopt(&result.Reads, result.Interval, covered)
+		return result.Value, tx.adopt(&result.Reads, result.Interval, covered, result.Deadline)
 	}
 	return tx.compute(f, id, compute)
 }
@@ -139,7 +139,7 @@ func (tx *Tx) compute(f *function, id nearcache.ID, compute func() ([]byte, erro
 	defer tx.leave(frame)
 	value, err := compute()
 	if err == nil && !frame.private {
-		result := &kv.Result{Value: value, Interval: frame.holds, Reads: frame.reads()}
+		result := &kv.Result{Value: value, Interval: frame.holds, Reads: frame.reads(), Deadline: frame.expires}
 		tx.remember(f, id, result, !frame.uncovered)
 		tx.share(f, id, result)
 	}
@@ -147,7 +147,7 @@ func (tx *Tx) compute(f *function, id nearcache.ID, compute func() ([]byte, erro
 }
 
 func (tx *Tx) remember(f *function, id nearcache.ID, result *kv.Result, covered bool) {
-	if tx.session.cache.Add(id, &nearcache.Entry{Value: result.Value, Reads: new(result.Reads), Covered: covered}, result.Interval) {
+	if tx.session.cache.Add(id, &nearcache.Entry{Value: result.Value, Deadline: result.Deadline, Reads: new(result.Reads), Covered: covered}, result.Interval) {
 		tx.db.warnNondeterministic(f)
 	}
 }

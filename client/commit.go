@@ -9,6 +9,7 @@ import (
 
 	"github.com/ramdur/ramdur/internal/data/kv"
 	"github.com/ramdur/ramdur/internal/net/retry"
+	"github.com/ramdur/ramdur/internal/net/transport"
 	"github.com/ramdur/ramdur/internal/net/wire"
 )
 
@@ -24,6 +25,11 @@ func (tx *Tx) commit() error {
 		return tx.failed
 	}
 	txn := tx.build()
+	txn.Writes = slices.AppendSeq(make([]kv.Write, 0, len(tx.writes)), maps.Values(tx.writes))
+	slices.SortFunc(txn.Writes, func(a, b kv.Write) int { return bytes.Compare(a.Key, b.Key) })
+	if tx.session.timed.Load() {
+		txn.Expires = txn.Expires.Sooner(promised(txn.Writes))
+	}
 	for tries := (&retrier{tx: tx}); ; {
 		if !tx.hasSnapshot {
 			txn.Snapshot = kv.Version(max(tx.session.seen.Load(), tx.session.newest.Load()))
@@ -39,6 +45,9 @@ func (tx *Tx) commit() error {
 		case verdict.TookEffect():
 			tx.committed = verdict.Version
 			return nil
+		case verdict.Outcome == kv.Conflict && verdict.Key == 0 && txn.Expires != tx.expires && promised(txn.Writes) == txn.Expires:
+			return fmt.Errorf("%w: its clock is past the deadline %v, which has yet to come by this machine's; one of the two is wrong",
+				ErrUnavailable, time.Unix(0, int64(txn.Expires)).UTC())
 		case verdict.Outcome == kv.Conflict:
 			tx.conflicted, tx.conflictKey = true, verdict.Key
 			return ErrConflict
@@ -53,26 +62,33 @@ func (tx *Tx) commit() error {
 	}
 }
 
+// build returns what the transaction has read, to be certified.
 func (tx *Tx) build() *kv.Txn {
-	txn := &kv.Txn{Snapshot: tx.versions.Until, Relaxed: tx.relaxed, Writes: make([]kv.Write, 0, len(tx.writes))}
+	txn := &kv.Txn{Snapshot: tx.versions.Until, Relaxed: tx.relaxed}
+	if tx.session.timed.Load() {
+		txn.Expires = tx.expires
+	}
 	if tx.hasSnapshot { // without one, no read has returned anything
 		txn.Reads = slices.AppendSeq(make([]uint64, 0, len(tx.reads)), maps.Keys(tx.reads))
 	}
 	slices.SortStableFunc(txn.Relaxed, func(a, b kv.RelaxedRead) int { return a.Group - b.Group })
 	txn.Ranges = mergeRanges(tx.ranges)
-	txn.Writes = slices.AppendSeq(txn.Writes, maps.Values(tx.writes))
-	slices.SortFunc(txn.Writes, func(a, b kv.Write) int { return bytes.Compare(a.Key, b.Key) })
 	return txn
+}
+
+// carrier returns the connection for the transaction, and about how large that is.
+func (tx *Tx) carrier() (peer *transport.Peer, size int) {
+	n, size := tx.pickNode(), tx.bytes+16*tx.keys+32*len(tx.relaxed)
+	if size > wire.BulkBytes {
+		return tx.session.bulk.Peer(n.addr), size
+	}
+	return n.peer, size
 }
 
 // decide sends txn to any node until it learns what became of it.
 func (tx *Tx) decide(txn *kv.Txn, tries *retrier) (kv.Verdict, error) {
-	size := tx.bytes + 16*tx.keys + 32*len(tx.relaxed)
 	verdict, inDoubt, err := retry.Commit(func() (verdict kv.Verdict, err error) {
-		peer := tx.pickNode().peer
-		if size > wire.BulkBytes {
-			peer = tx.session.bulk.Peer(tx.node.addr)
-		}
+		peer, size := tx.carrier()
 		err = peer.Call(tx.ctx, commitTimeout+wire.Allowance(size), wire.OpCommit, txn, &verdict)
 		return verdict, err
 	}, func(failure error, _ bool) error { return tries.after(failure) })

@@ -135,8 +135,9 @@ func (db *DB) View(ctx context.Context, fn func(tx *Tx) error, opts ...TxOption)
 //
 // Any error but ErrOutcomeUnknown means that nothing was written.
 //
-// If fn writes nothing or returns an error, what it read has only the guarantee of
-// a View. Pass Strict where such a result must not be stale.
+// If fn writes nothing or returns an error, Update makes sure that what it read was
+// current, at the cost of a strict read, and otherwise runs it again. With [MaxStale]
+// such a result may be as stale as that allows.
 func (db *DB) Update(ctx context.Context, fn func(tx *Tx) error, opts ...TxOption) error {
 	return db.update(ctx, nil, fn, opts...)
 }
@@ -144,13 +145,16 @@ func (db *DB) Update(ctx context.Context, fn func(tx *Tx) error, opts ...TxOptio
 // update is Update for a caller that may already hold a turn, which it releases.
 func (db *DB) update(ctx context.Context, held *turn, fn func(tx *Tx) error, opts ...TxOption) error {
 	defer func() { db.turns.release(held) }()
-	for conflicts, tooOld := 0, 0; ; {
+	for conflicts, tooOld, doubts := 0, 0, 0; ; {
 		began := time.Now()
 		tx, err := db.Begin(ctx, opts...)
 		if err == nil {
-			err = tx.attempt(fn, conflicts == 0 && held == nil)
+			err = tx.attempt(fn, began, conflicts == 0 && held == nil)
 		}
 		switch {
+		case tx != nil && tx.unconfirmed && doubts < maxDoubts:
+			opts, doubts = append(slices.Clip(opts), Strict()), doubts+1
+			continue
 		case tx != nil && tx.conflicted:
 			conflicts++
 		case tx != nil && tx.outlasted && errors.Is(err, ErrTooOld) && tooOld < tooOldAttempts:

@@ -99,6 +99,7 @@ func (db *DB) startSession(ctx context.Context, a *answer) *session {
 
 func (db *DB) learn(s *session, topology *wire.Topology) {
 	raise(&s.newest, topology.Version)
+	s.heard(topology.Time)
 	var nodes []wire.Node
 	if !db.opts.direct {
 		nodes = topology.Nodes

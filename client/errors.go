@@ -35,6 +35,9 @@ var (
 	// ErrOverloaded means that the cluster kept refusing work, although the DB
 	// backed off.
 	ErrOverloaded = errors.New("cluster is overloaded")
+	// ErrDiskFull means that the cores are short of disk space, and take no write but a
+	// delete until that has changed.
+	ErrDiskFull = errors.New("cluster's disks are full")
 	// ErrOutcomeUnknown means that a commit was sent and no verdict came back.
 	// The transaction has taken effect once or not at all, and still may.
 	ErrOutcomeUnknown = errors.New("outcome of the commit is unknown")
@@ -66,6 +69,8 @@ func kindOf(err error) error {
 		return ErrTooLarge
 	case wire.CodeOverloaded:
 		return ErrOverloaded
+	case wire.CodeDiskFull:
+		return ErrDiskFull
 	case wire.CodeDenied:
 		return ErrDenied
 	default:

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/ramdur/ramdur/internal/data/kv"
+	"github.com/ramdur/ramdur/internal/net/wire"
 )
 
 // PutOption configures a Put. Without one, the key never expires, whether or not
@@ -18,8 +19,8 @@ type expiry struct {
 }
 
 // TTL makes the key expire d after the transaction commits, by the cluster's clock.
-// It never expires early and, on a healthy cluster, at most 250 ms late. Until
-// then it is an ordinary key.
+// From then on it is gone for updates and strict reads, and an update that saw it does
+// not commit. Until then it is an ordinary key.
 func TTL(d time.Duration) PutOption {
 	return func(e *expiry) error {
 		if d <= 0 || d > kv.MaxTTL {
@@ -86,4 +87,40 @@ func (tx *Tx) rewrite(key string, opts ...PutOption) error {
 		return tx.refuse(err)
 	}
 	return tx.Put(key, value, opts...)
+}
+
+// expired reports whether a key with a deadline is gone at the snapshot, though its delete is
+// yet to come. nodeTime is the log time that came with the key.
+func (tx *Tx) expired(deadline, nodeTime kv.Time) (bool, error) {
+	if tx.timeOf != tx.versions.Until && deadline.Before(nodeTime) { // the near cache chose the snapshot
+		var logTime wire.Number
+		if err := tx.request(wire.OpTimeOf, wire.Number(tx.versions.Until), &logTime); err != nil {
+			return false, err
+		}
+		tx.logTime, tx.timeOf = kv.Time(logTime), tx.versions.Until
+	}
+	// The time is no later than the deadline of any key that has been seen alive.
+	if tx.timeOf != tx.versions.Until || !deadline.Before(tx.logTime) || tx.expires.Before(deadline+1) {
+		return false, nil
+	}
+	tx.pin()
+	return true, tx.spoil(nil)
+}
+
+// sawUntil takes note of the deadline of a key that was seen alive.
+func (tx *Tx) sawUntil(deadline kv.Time) {
+	if tx.expires = tx.expires.Sooner(deadline); tx.frame != nil {
+		tx.frame.expires = tx.frame.expires.Sooner(deadline)
+	}
+}
+
+// promised returns the first deadline among the writes that is surely in the future by this
+// machine's clock, or 0. A cluster whose clock is past it would drop that write.
+func promised(writes []kv.Write) (first kv.Time) {
+	for _, w := range writes {
+		if w.Deadline != 0 && time.Until(deadlineOf(&w)) > kv.ClockSlack {
+			first = first.Sooner(w.Deadline)
+		}
+	}
+	return first
 }

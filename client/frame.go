@@ -16,6 +16,7 @@ type frame struct {
 	// writes, or a read failed. uncovered says that the cache would not hear of every
 	// write that ends it.
 	private, uncovered bool
+	expires            kv.Time // the first deadline among the keys that it saw
 }
 
 func (tx *Tx) enter() *frame {
@@ -28,7 +29,7 @@ func (tx *Tx) enter() *frame {
 func (tx *Tx) leave(f *frame) {
 	if tx.frame = f.outer; f.outer != nil {
 		f.outer.add(f.hashes, f.ranges, f.holds, !f.uncovered)
-		f.outer.private = f.outer.private || f.private
+		f.outer.private, f.outer.expires = f.outer.private || f.private, f.outer.expires.Sooner(f.expires)
 	}
 }
 
@@ -71,8 +72,9 @@ func (tx *Tx) saw(key string, holds kv.Interval) {
 }
 
 // adopt makes the reads behind a cached result the transaction's own.
-func (tx *Tx) adopt(reads *kv.ReadSet, holds kv.Interval, covered bool) error {
+func (tx *Tx) adopt(reads *kv.ReadSet, holds kv.Interval, covered bool, deadline kv.Time) error {
 	tx.narrow(holds)
+	tx.sawUntil(deadline)
 	if tx.readOnly && tx.frame == nil {
 		return nil
 	}

@@ -43,7 +43,10 @@ func (tx *Tx) read(keys []string, wanted []int, room []byte, found func(i int, i
 	})
 	return tx.fetch(keys, wanted, room, func(i int, item kv.Item) {
 		holds := kv.Interval{From: item.From, Until: item.Until}
-		if tx.saw(keys[i], holds); cache.Covers(keys[i]) {
+		if item.Deadline != 0 { // it may have expired by a later version
+			holds.Until = tx.versions.Until
+		}
+		if tx.saw(keys[i], holds); cache.Covers(keys[i]) && (item.Presence == kv.Present || item.Deadline == 0) {
 			entry := &nearcache.Entry{Value: bytes.Clone(item.Value), Deadline: item.Deadline, Covered: true}
 			cache.Add(nearcache.ID{Key: strings.Clone(keys[i])}, entry, holds)
 		}
@@ -58,7 +61,7 @@ func (tx *Tx) readCached(key string, room []byte) (item kv.Item, hit bool) {
 		return item, false
 	}
 	if fresh {
-		if e, holds := cache.Find(id, tx.wanted()); e != nil {
+		if e, holds := tx.find(id); e != nil {
 			counts.hits.RecordHits(1)
 			tx.saw(key, holds)
 			return itemOf(e, holds, room), true
@@ -67,6 +70,15 @@ func (tx *Tx) readCached(key string, room []byte) (item kv.Item, hit bool) {
 	}
 	counts.misses[cache.Explain(id, oldest)].Add(1)
 	return item, false
+}
+
+// find returns a cached entry that holds, and has not expired, at the snapshot.
+func (tx *Tx) find(id nearcache.ID) (*nearcache.Entry, kv.Interval) {
+	e, holds := tx.session.cache.Find(id, tx.wanted())
+	if e != nil && e.Deadline.Before(tx.logTime) {
+		return nil, holds
+	}
+	return e, holds
 }
 
 func itemOf(e *nearcache.Entry, holds kv.Interval, room []byte) kv.Item {
@@ -96,9 +108,10 @@ func (tx *Tx) fetch(keys []string, wanted []int, room []byte, found func(i int, 
 			c.request.Keys = append(c.request.Keys, c.keyBytes[len(c.keyBytes)-len(keys[i]):])
 		}
 		c.request.When = tx.when()
-		if err := tx.request(wire.OpRead, &c.request, &c.reply, &c.reply.Snapshot); err != nil {
+		if err := tx.request(wire.OpRead, &c.request, &c.reply); err != nil {
 			return err
 		}
+		tx.answeredAt(c.reply.Snapshot, c.reply.Time)
 		if len(c.reply.Items) != len(batch) {
 			return tx.spoil(fmt.Errorf("%s answered %d keys with %d items", tx.node.addr, len(batch), len(c.reply.Items)))
 		}
@@ -107,6 +120,13 @@ func (tx *Tx) fetch(keys []string, wanted []int, room []byte, found func(i int, 
 		answered := len(batch)
 		for j := len(batch) - 1; j >= 0; j-- {
 			if item := &c.reply.Items[j]; item.Answered() {
+				gone, err := tx.expired(item.Deadline, c.reply.Time)
+				if err != nil {
+					return err
+				}
+				if gone { // its Deadline stays, to tell it from a key that was deleted
+					item.Presence, item.Value, item.From = kv.Absent, nil, c.reply.Snapshot
+				}
 				found(batch[j], *item)
 			} else {
 				answered--
@@ -119,8 +139,8 @@ func (tx *Tx) fetch(keys []string, wanted []int, room []byte, found func(i int, 
 	return nil
 }
 
-// request makes a read or scan on whichever node can. snapshot is the reply's field.
-func (tx *Tx) request(op wire.Op, request codec.Encodable, reply codec.Decodable, snapshot *kv.Version) error {
+// request makes a read or scan on whichever node can.
+func (tx *Tx) request(op wire.Op, request codec.Encodable, reply codec.Decodable) error {
 	for tries := (retrier{tx: tx}); !tx.ended; {
 		peer := tx.pickNode().peer
 		if op == wire.OpScan {
@@ -128,11 +148,10 @@ func (tx *Tx) request(op wire.Op, request codec.Encodable, reply codec.Decodable
 		}
 		err := peer.Call(tx.ctx, readTimeout, op, request, reply)
 		if err == nil {
-			tx.answeredAt(*snapshot)
 			return nil
 		}
 		if err = tries.after(err); err != nil {
-			tx.outlasted = errors.Is(err, ErrTooOld)
+			tx.outlasted, tx.lost = errors.Is(err, ErrTooOld), err
 			return tx.spoil(err)
 		}
 	}
@@ -142,5 +161,9 @@ func (tx *Tx) request(op wire.Op, request codec.Encodable, reply codec.Decodable
 // takeSnapshot fixes the snapshot without reading anything.
 func (tx *Tx) takeSnapshot() error {
 	var reply wire.ReadReply
-	return tx.request(wire.OpRead, &wire.ReadRequest{When: tx.when()}, &reply, &reply.Snapshot)
+	err := tx.request(wire.OpRead, &wire.ReadRequest{When: tx.when()}, &reply)
+	if err == nil {
+		tx.answeredAt(reply.Snapshot, reply.Time)
+	}
+	return err
 }

@@ -52,7 +52,8 @@ func (r *retrier) after(err error) error {
 		return fmt.Errorf("%w: the transaction began on cluster %v", ErrClusterChanged, tx.session.self.Cluster)
 	case db.session.Load() != tx.session:
 		return fmt.Errorf("%w: the cores have moved to new addresses since the transaction began", ErrUnavailable)
-	case code == wire.CodeInvalid, code == wire.CodeTooOld, code == wire.CodeTooLarge, code == wire.CodeDenied && !errors.Is(err, transport.ErrNotSent):
+	case code == wire.CodeInvalid, code == wire.CodeTooOld, code == wire.CodeTooLarge, code == wire.CodeDiskFull,
+		code == wire.CodeDenied && !errors.Is(err, transport.ErrNotSent):
 		return r.last
 	case code != wire.CodeOverloaded:
 		db.avoid(tx.node)

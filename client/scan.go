@@ -87,10 +87,11 @@ type scanner struct {
 	tx    *Tx
 	yield func(KeyValue, error) bool
 
-	whole kv.Range
-	own   []kv.Write // the transaction's writes that are yet to come, in order
-	read  *kv.Range  // what has been got through
-	frame *frame     // the last that was told of it
+	whole    kv.Range
+	own      []kv.Write // the transaction's writes that are yet to come, in order
+	read     *kv.Range  // what has been got through
+	frame    *frame     // the last that was told of it
+	nodeTime kv.Time    // of the page
 }
 
 func (s *scanner) run(keys Range) (err error) {
@@ -116,16 +117,19 @@ func (s *scanner) run(keys Range) (err error) {
 	slices.SortFunc(s.own, func(a, b kv.Write) int { return s.compare(a.Key, b.Key) })
 
 	request := wire.ScanRequest{Scan: kv.Scan{Range: s.whole, Reverse: s.reverse, KeysOnly: s.keysOnly}}
-	for pageRows := firstPageRows; ; pageRows = min(4*pageRows, wire.MaxScanRows) {
+	for pageRows, expiring := firstPageRows, false; ; pageRows = min(4*pageRows, wire.MaxScanRows) {
 		var reply wire.ScanReply
 		request.When, request.Limit = s.tx.when(), min(pageRows, s.limit)
-		if len(s.own) > 0 { // they may hide any number of rows
+		if len(s.own) > 0 || expiring { // they may hide any number of rows
 			request.Limit = pageRows
 		}
-		if err := s.tx.request(wire.OpScan, &request, &reply, &reply.Snapshot); err != nil {
+		if err := s.tx.request(wire.OpScan, &request, &reply); err != nil {
 			return err
 		}
+		s.tx.answeredAt(reply.Snapshot, reply.Time)
 		s.tx.pin() // a page does not say where else it holds
+		s.nodeTime = reply.Time
+		expiring = slices.ContainsFunc(reply.Rows, func(row kv.Row) bool { return row.Deadline.Before(reply.Time) })
 		if more, err := s.merge(&reply.Page); !more {
 			return err
 		}
@@ -162,6 +166,11 @@ func (s *scanner) merge(page *kv.Page) (more bool, err error) {
 			w.Value = bytes.Clone(w.Value)
 		case len(rows) > 0:
 			w, rows = kv.Write{Key: rows[0].Key, Value: rows[0].Value, Deadline: rows[0].Deadline}, rows[1:]
+			if w.Delete, err = s.tx.expired(w.Deadline, s.nodeTime); err != nil {
+				return false, err
+			} else if !w.Delete {
+				s.tx.sawUntil(w.Deadline)
+			}
 		default:
 			return true, nil
 		}

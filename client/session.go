@@ -20,6 +20,8 @@ type session struct {
 	// seen is the newest version that the session has read or written, which
 	// every later snapshot must include. newest is one merely known to exist.
 	seen, newest atomic.Uint64
+	// timed says that the cluster has format 2, and so certifies deadlines.
+	timed atomic.Bool
 	// cache is nil if there is none; stop ends its goroutines.
 	cache *nearCache
 	stop  context.CancelFunc
@@ -57,6 +59,13 @@ func (s *session) close() {
 
 func raise(v *atomic.Uint64, to kv.Version) {
 	for now := v.Load(); now < uint64(to) && !v.CompareAndSwap(now, uint64(to)); now = v.Load() {
+	}
+}
+
+// heard takes note of a log time in an answer, which only format 2 has.
+func (s *session) heard(logTime kv.Time) {
+	if logTime != 0 && !s.timed.Load() {
+		s.timed.Store(true)
 	}
 }
 

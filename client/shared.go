@@ -51,7 +51,7 @@ func (tx *Tx) fetchShared(f *function, id nearcache.ID) (result *kv.Result, foun
 	}
 	request, reply := &wire.SharedResult{Call: id.Function + id.Key, Result: kv.Result{Interval: tx.wanted()}}, new(wire.SharedResult)
 	found = tx.askKeeper(wire.OpGetResult, request, reply) && reply.Call == request.Call && reply.Overlaps(request.Interval)
-	return &reply.Result, found && !tx.hasWritten(&reply.Reads)
+	return &reply.Result, found && !tx.hasWritten(&reply.Reads) && !reply.Deadline.Before(tx.logTime)
 }
 
 // share offers a result to other processes. A token that may only read is refused,

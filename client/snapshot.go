@@ -18,6 +18,11 @@ type snapshot struct {
 	fresh, hasSnapshot bool
 	// oldest is the first version for which a cached entry is worth taking.
 	oldest kv.Version
+	// logTime is one at which timeOf was the newest version, or 0.
+	logTime kv.Time
+	timeOf  kv.Version
+	// expires is the first deadline among the keys that were seen, or 0.
+	expires kv.Time
 }
 
 // least returns the version that the session and the options ask for.
@@ -63,8 +68,11 @@ func (tx *Tx) wanted() kv.Interval {
 	return kv.Interval{From: max(tx.versions.From, tx.oldest), Until: tx.versions.Until}
 }
 
-// answeredAt takes note of the snapshot at which a node has read.
-func (tx *Tx) answeredAt(version kv.Version) {
+// answeredAt takes note of the snapshot at which a node has read, and of its log time.
+func (tx *Tx) answeredAt(version kv.Version, logTime kv.Time) {
+	if tx.session.heard(logTime); !tx.hasSnapshot {
+		tx.logTime, tx.timeOf = logTime, version
+	}
 	if !tx.fresh {
 		tx.fresh, tx.versions, tx.oldest = true, kv.Interval{From: version, Until: version}, version
 	}

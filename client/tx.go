@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"time"
 
 	"github.com/ramdur/ramdur/internal/data/kv"
 )
@@ -31,10 +32,12 @@ type Tx struct {
 	// failed is the error of a refused write. Committing the other writes
 	// would apply half of what was meant.
 	failed error
+	// lost is the error of the last request that failed.
+	lost error
 
 	// Why Update should run the transaction again.
-	conflicted, outlasted bool
-	conflictKey           uint64
+	conflicted, outlasted, unconfirmed bool
+	conflictKey                        uint64
 }
 
 var errEnded = fmt.Errorf("%w: the transaction has ended", ErrClosed)
@@ -115,6 +118,7 @@ func (tx *Tx) get(keys []string, room []byte, found func(i int, current kv.Write
 	}
 	return tx.read(keys, wanted, room, func(i int, item kv.Item) {
 		if item.Presence == kv.Present {
+			tx.sawUntil(item.Deadline)
 			found(i, kv.Write{Value: item.Value, Deadline: item.Deadline})
 		}
 	})
@@ -227,13 +231,14 @@ func (tx *Tx) end() { tx.ended, tx.reads, tx.ranges, tx.relaxed, tx.writes = tru
 
 // attempt runs fn and commits, for Update. If it may give way, it does not race
 // the goroutines that are already taking turns at one of its keys.
-func (tx *Tx) attempt(fn func(*Tx) error, mayGiveWay bool) error {
+func (tx *Tx) attempt(fn func(*Tx) error, began time.Time, mayGiveWay bool) error {
 	defer tx.end()
 	tx.managed = true
-	if err := fn(tx); err != nil {
+	if err := cmp.Or(fn(tx), tx.failed); err != nil || len(tx.writes) == 0 {
+		tx.unconfirmed = !tx.confirm(err, began)
 		return err
 	}
-	if mayGiveWay && tx.failed == nil {
+	if mayGiveWay {
 		if tx.conflictKey, tx.conflicted = tx.db.turns.contended(tx); tx.conflicted {
 			return ErrConflict
 		}

@@ -18,6 +18,7 @@ import (
 	"github.com/ramdur/ramdur/internal/net/wire"
 	"github.com/ramdur/ramdur/internal/server/replica"
 	"github.com/ramdur/ramdur/internal/server/service"
+	"github.com/ramdur/ramdur/internal/sys/steady"
 )
 
 // streamTimeout is how long a core may be silent while it sends state or rows.
@@ -51,8 +52,9 @@ func startMember(ctx context.Context, n *Node, found *discovery) (*member, error
 	m.store = newStore(m)
 	m.replica = replica.New(m.store)
 	m.reader = newReader(m)
+	clock := steady.New(time.Now, n.log)
 	m.service = service.New(service.Config{
-		Server: m.server, Replica: m.replica, Backend: m.reader, Prefetch: m.store.prefetch, BufferBytes: buffers,
+		Server: m.server, Replica: m.replica, Backend: m.reader, Prefetch: m.store.prefetch, BufferBytes: buffers, Clock: clock.Now,
 		Alive: func() []wire.Node { return m.gossip.Alive() },
 	})
 	m.server.HandlePerConn(wire.OpFetch, func() transport.Handler {
@@ -74,6 +76,7 @@ func startMember(ctx context.Context, n *Node, found *discovery) (*member, error
 	m.gossip.Start(func() []string { return m.members().Addrs() })
 	m.wg.Go(m.store.loadLoop)
 	m.wg.Go(m.store.upkeepLoop)
+	m.wg.Go(func() { clock.Run(m.server.Context()) })
 	return m, nil
 }
 

@@ -6,8 +6,10 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"math"
 	"time"
 
+	"github.com/ramdur/ramdur/internal/data/cluster"
 	"github.com/ramdur/ramdur/internal/data/codec"
 	"github.com/ramdur/ramdur/internal/net/security"
 	"github.com/ramdur/ramdur/internal/net/transport"
@@ -30,6 +32,10 @@ type Cluster struct {
 // ask tries the addresses in turn until one answers, one refuses for good, none
 // has a node at all, or ctx ends.
 func (c Cluster) ask(ctx context.Context, op wire.Op, request codec.Encodable, reply codec.Decodable) error {
+	return c.askWithin(ctx, attemptTimeout, op, request, reply)
+}
+
+func (c Cluster) askWithin(ctx context.Context, attemptTimeout time.Duration, op wire.Op, request codec.Encodable, reply codec.Decodable) error {
 	var last error
 	for {
 		hopeless := true
@@ -107,4 +113,17 @@ func (c Cluster) Await(ctx context.Context, check func(*wire.Status) error) (*wi
 			return nil, objection
 		}
 	}
+}
+
+// Compact has every core give back the space of deleted data, and waits for that.
+func (c Cluster) Compact(ctx context.Context) (*wire.Compaction, error) {
+	status, err := c.Status(ctx)
+	if err != nil {
+		return nil, err
+	}
+	if status.Format == 0 { // the node would not know the request
+		return nil, wire.FormatRefusal("compact", cluster.Format2, cluster.Format1)
+	}
+	done := new(wire.Compaction)
+	return done, c.askWithin(ctx, math.MaxInt64, wire.OpCompact, wire.Empty{}, done)
 }

@@ -307,7 +307,7 @@ func (c *conn) finishRun() {
 }
 
 // execute writes the replies of some steps. Those that do not go together, for their
-// size or their conflicts, go in halves.
+// size, their conflicts or a full disk, go in halves.
 func (c *conn) execute(steps []step) {
 	if len(steps) == 0 {
 		return
@@ -316,15 +316,15 @@ func (c *conn) execute(steps []step) {
 	if err == nil {
 		err = c.executor.execute(c, steps)
 	}
-	switch {
-	case len(steps) > 1 && (errors.Is(err, kv.ErrTooLarge) || errors.Is(err, errContended)):
+	switch full := wire.CodeOf(err) == wire.CodeDiskFull; {
+	case len(steps) > 1 && (errors.Is(err, kv.ErrTooLarge) || errors.Is(err, errContended) || full):
 		c.execute(steps[:len(steps)/2])
 		c.execute(steps[len(steps)/2:])
 	case err != nil:
 		for i := range steps {
 			steps[i].fail(&c.reply, err)
 		}
-		if c.outage == nil && wire.CodeOf(err) != 0 {
+		if c.outage == nil && wire.CodeOf(err) != 0 && !full {
 			c.outage = errors.New("an earlier command of the pipeline has failed")
 		}
 	}

@@ -16,7 +16,7 @@ import (
 const (
 	// conflictPatience is how long a command is tried again after conflicts.
 	conflictPatience = 10 * time.Second
-	// expiryPatience is how long it waits for the delete of a key that is due.
+	// expiryPatience is how long it waits for a key that is due to be gone.
 	expiryPatience = 300 * time.Millisecond
 	// After splitAfter conflicts, commands that need not be one transaction are parted.
 	splitAfter = 3
@@ -75,7 +75,7 @@ func (e *executor) transact(t *txn, runs []*request) error {
 	defer t.end()
 	first := runs[0]
 	// A transaction that commits needs no proof that its snapshot was fresh.
-	proven := first.reads && !first.writes
+	proven, waited := first.reads && !first.writes, false
 	for conflicts, failures := 0, 0; ; {
 		err := e.attempt(t, runs, proven)
 		size, wantsRoom := errors.AsType[roomWanted](err)
@@ -91,8 +91,11 @@ func (e *executor) transact(t *txn, runs []*request) error {
 		case err != nil:
 		case t.outdated:
 			continue
-		case t.overdue && time.Since(first.began) < expiryPatience:
-			time.Sleep(5 * time.Millisecond)
+		case t.overdue != 0 && (!waited || t.logTime == 0) && time.Since(first.began) < expiryPatience:
+			e.node.AwaitTime(e.node.Context(), t.overdue)
+			if waited = true; t.logTime == 0 { // in format 1 only its delete will do
+				time.Sleep(5 * time.Millisecond)
+			}
 			continue
 		case len(t.writes) > 0:
 			err = e.commit(t, first.began)
@@ -101,7 +104,7 @@ func (e *executor) transact(t *txn, runs []*request) error {
 			continue
 		}
 		switch {
-		case err == nil, errors.Is(err, errLeftLane), errors.Is(err, kv.ErrTooLarge), wire.CodeOf(err) == wire.CodeUnknown:
+		case err == nil, errors.Is(err, errLeftLane), errors.Is(err, kv.ErrTooLarge), wire.CodeOf(err) == wire.CodeUnknown, wire.CodeOf(err) == wire.CodeDiskFull:
 			return err
 		case errors.Is(err, errContended):
 			if conflicts++; conflicts >= splitAfter && divisible(t, runs) || time.Since(first.began) > conflictPatience {
@@ -129,7 +132,7 @@ func divisible(t *txn, runs []*request) bool {
 
 // attempt runs every step at one snapshot: a fresh one if it is to be proven.
 func (e *executor) attempt(t *txn, runs []*request, proven bool) (err error) {
-	var snapshot kv.Version
+	var snapshot service.Moment
 	for _, r := range runs {
 		switch {
 		case !proven:

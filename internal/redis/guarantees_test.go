@@ -76,8 +76,8 @@ func TestIncrementsAreCombinedAndEachCountsOnce(t *testing.T) {
 			t.Fatalf("increment %d returned %d", i+1, n)
 		}
 	}
-	if commits, err := r.Server("vnode1").Service().Fresh(time.Now(), 0); err != nil || commits >= conns*rounds {
-		t.Errorf("%d pipelines took %d commits (%v)", conns*rounds, commits, err)
+	if commits, err := r.Server("vnode1").Service().Fresh(time.Now(), 0); err != nil || commits.Version >= conns*rounds {
+		t.Errorf("%d pipelines took %d commits (%v)", conns*rounds, commits.Version, err)
 	}
 }
 
@@ -112,11 +112,11 @@ func TestAWatchOutlastsTheHistory(t *testing.T) {
 	writer.want("set blink 1", "+OK")
 	writer.want("del blink", ":1")
 	node := r.Server("core1").Service()
-	version, err := node.Newest()
+	at, err := node.Newest()
 	must(t, err)
 	testcluster.Eventually(t, func() error {
 		writer.want("incr tick", ":…")
-		if _, _, err := node.WrittenSince([]byte("old"), version); err == nil {
+		if _, _, err := node.WrittenSince([]byte("old"), at.Version); err == nil {
 			return errors.New("the window still reaches back")
 		}
 		return nil
@@ -203,4 +203,26 @@ func TestFlushOfMoreThanOneTransactionHolds(t *testing.T) {
 	}
 	p.want("multi; flushdb; exec; dbsize", "+OK +QUEUED -ERR transaction is …; the limit is 16 MiB :5000")
 	p.want("flushdb; dbsize", "+OK :0")
+}
+
+func TestAKeyIsGoneAtItsDeadlineBehindAnyBacklog(t *testing.T) {
+	r := startRig(t, 1, 1, time.Hour)
+	p, watcher, deadline := r.connect("vnode1"), r.connect("vnode1"), time.Now().Add(2*time.Second).Truncate(time.Millisecond)
+	must(t, r.Dial().Update(testcluster.Context(t), func(tx *client.Tx) (err error) {
+		for i := range 60_000 {
+			err = errors.Join(err, tx.Put(fmt.Sprint("backlog", i), nil, client.Deadline(deadline)))
+		}
+		return err
+	}))
+	deadline = deadline.Add(time.Millisecond)
+	p.want(fmt.Sprintf("set lock old pxat %d; set n 7 pxat %[1]d; set watched v pxat %[1]d", deadline.UnixMilli()), "+OK +OK +OK")
+	watcher.want("watch watched", "+OK")
+	inTime := time.Now().Before(deadline)
+	time.Sleep(time.Until(deadline))
+	p.want("get lock; exists lock; pttl lock", "$nil :0 :-2")
+	p.want("set lock new nx; incr n; ttl n", "+OK :1 :-1")
+	if inTime {
+		watcher.want("multi; set other v; exec", "+OK +QUEUED *nil")
+	}
+	p.want("dbsize", ":2")
 }

@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"github.com/ramdur/ramdur/internal/data/kv"
+	"github.com/ramdur/ramdur/internal/net/wire"
 )
 
 // laneBytes is the size past which a lane's transaction takes no further run.
@@ -45,7 +46,7 @@ func (e *executor) drive(key string, l *lane) {
 	t := txn{shared: true}
 	for runs := e.next(key, l); len(runs) > 0; runs = e.next(key, l) {
 		err := e.transact(&t, runs)
-		if len(runs) > 1 && (errors.Is(err, kv.ErrTooLarge) || errors.Is(err, errContended)) {
+		if len(runs) > 1 && (errors.Is(err, kv.ErrTooLarge) || errors.Is(err, errContended) || wire.CodeOf(err) == wire.CodeDiskFull) {
 			err = errLeftLane
 		}
 		l.crowd.end(func() {

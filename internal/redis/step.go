@@ -28,6 +28,8 @@ func errorText(err error) string {
 	switch {
 	case errors.Is(err, kv.ErrTooLarge), errors.Is(err, kv.ErrEmptyKey):
 		return "ERR " + err.Error()
+	case wire.CodeOf(err) == wire.CodeDiskFull:
+		return "OOM nothing was written: " + err.Error()
 	case wire.CodeOf(err) == wire.CodeUnknown:
 		return "UNKNOWN the outcome is unknown: the command has taken effect once or not at all, and still may (" + err.Error() + ")"
 	}

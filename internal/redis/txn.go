@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"maps"
 	"slices"
-	"time"
 
 	"github.com/ramdur/ramdur/internal/data/kv"
 	"github.com/ramdur/ramdur/internal/net/wire"
@@ -16,7 +15,8 @@ import (
 type txn struct {
 	node     *service.Service
 	snapshot kv.Version
-	now      kv.Time
+	// Keys are gone by logTime, and commands count from now.
+	logTime, now kv.Time
 	// shared says that it is a lane's.
 	shared bool
 
@@ -24,8 +24,9 @@ type txn struct {
 	ranges []kv.Range
 	writes map[string]kv.Write
 	bytes  int
-	// overdue says that it read a key whose delete is on its way.
-	overdue bool
+	// expires is the first deadline among the keys that it saw, and overdue the last
+	// among them that has passed by now.
+	expires, overdue kv.Time
 	// outdated says that it has learnt of a write that may be after its snapshot.
 	outdated bool
 	failed   error
@@ -34,8 +35,8 @@ type txn struct {
 	item [1]kv.Item
 }
 
-func (t *txn) begin(node *service.Service, snapshot kv.Version) {
-	*t = txn{node: node, snapshot: snapshot, now: kv.Time(time.Now().UnixNano()), shared: t.shared, reads: t.reads[:0]}
+func (t *txn) begin(node *service.Service, at service.Moment) {
+	*t = txn{node: node, snapshot: at.Version, logTime: at.Time, now: node.Now(), shared: t.shared, reads: t.reads[:0]}
 }
 
 // end lets go of the values, and of what a large transaction grew.
@@ -70,12 +71,22 @@ func (t *txn) getEach(keys [][]byte, use func(kv.Write)) {
 			next = 0
 		}
 		item, found := &items[next], kv.Write{Key: keys[0]}
-		if t.reads = append(t.reads, kv.Hash(keys[0])); item.Presence == kv.Present {
+		if t.reads = append(t.reads, kv.Hash(keys[0])); item.Presence == kv.Present && t.sees(item.Deadline) {
 			found.Value, found.Deadline = item.Value, item.Deadline
-			t.overdue = t.overdue || item.Deadline != 0 && item.Deadline < t.now
 		}
 		use(found)
 	}
+}
+
+// sees reports whether a key with a deadline is still there, and if so notes that.
+func (t *txn) sees(deadline kv.Time) bool {
+	if deadline.Before(t.logTime) {
+		return false
+	}
+	if t.expires = t.expires.Sooner(deadline); deadline.Before(t.now) {
+		t.overdue = max(t.overdue, deadline)
+	}
+	return true
 }
 
 // put keeps w's key and value, which must not change until the transaction has ended.
@@ -113,8 +124,8 @@ func (t *txn) scan(keys kv.Range, limit int, use func(key []byte)) (reached []by
 		}
 		var found [][]byte
 		for _, row := range page.Rows {
-			if _, written := t.writes[string(row.Key)]; !written {
-				found, t.overdue = append(found, row.Key), t.overdue || row.Deadline != 0 && row.Deadline < t.now
+			if _, written := t.writes[string(row.Key)]; !written && t.sees(row.Deadline) {
+				found = append(found, row.Key)
 			}
 		}
 		for ; len(own) > 0 && (len(page.Reached) == 0 || bytes.Compare(own[0], page.Reached) <= 0); own = own[1:] {
@@ -140,6 +151,9 @@ func (t *txn) build() (*kv.Txn, error) {
 	slices.Sort(t.reads)
 	t.reads = slices.Compact(t.reads)
 	built := &kv.Txn{ID: kv.NewTxnID(), Snapshot: t.snapshot, Reads: t.reads, Ranges: kv.MergeRanges(t.ranges)}
+	if t.logTime != 0 {
+		built.Expires = t.expires
+	}
 	built.Writes = slices.SortedFunc(maps.Values(t.writes), func(a, b kv.Write) int { return bytes.Compare(a.Key, b.Key) })
 	size := t.bytes
 	for _, keys := range built.Ranges {

@@ -20,6 +20,7 @@ type watches struct {
 	node  *service.Service
 	first []byte
 	size  int
+	began kv.Time // in the log
 
 	mu sync.Mutex
 	// since has, for each key, a version up to which it is unchanged.
@@ -43,14 +44,14 @@ func watch(c *conn, cmd *command, args [][]byte) error {
 	}
 	// A write that was acknowledged before the WATCH must not count as a change.
 	node, began := c.executor.node, time.Now()
-	version, err := node.Fresh(c.arrived, 0)
+	at, err := node.Fresh(c.arrived, 0)
 	for failures := 0; err != nil && c.executor.pause(began, failures); failures++ {
-		version, err = node.Fresh(c.arrived, 0)
+		at, err = node.Fresh(c.arrived, 0)
 	}
 	if c.watches == nil {
-		c.watches = &watches{node: node, first: bytes.Clone(args[1][:min(len(args[1]), kv.MaxKeyBytes)]), since: map[string]kv.Version{}}
+		c.watches = &watches{node: node, began: at.Time, first: bytes.Clone(args[1][:min(len(args[1]), kv.MaxKeyBytes)]), since: map[string]kv.Version{}}
 	}
-	if err = c.watches.add(args[1:], version, cmp.Or(cmd.checkKeys(args), err)); err == nil {
+	if err = c.watches.add(args[1:], at.Version, cmp.Or(cmd.checkKeys(args), err)); err == nil {
 		c.reply.Status("OK")
 	}
 	return err
@@ -115,6 +116,14 @@ func (w *watches) changed(t *txn) bool {
 		}
 	}
 	for key := range w.since {
+		t.key[0] = []byte(key)
+		if _, t.failed = t.node.Read(t.snapshot, t.key[:], t.item[:]); t.failed != nil {
+			return true
+		}
+		// To expire is to change, also before the delete has come.
+		if deadline := t.item[0].Deadline; !t.sees(deadline) && deadline >= w.began {
+			return true
+		}
 		t.reads = append(t.reads, kv.HashString(key))
 	}
 	return w.touched

@@ -34,7 +34,8 @@ type ID struct{ Function, Key string }
 // Entry is one version of a key or result. Its exported fields are never modified.
 type Entry struct {
 	// Value is nil for an absent key.
-	Value    []byte
+	Value []byte
+	// Deadline is the key's, or the first among the keys that a result was made from.
 	Deadline kv.Time
 	// Reads is nil for a key.
 	Reads *kv.ReadSet
@@ -70,6 +71,7 @@ type Cache struct {
 	prefixes []string
 	entries  *otter.Cache[ID, versions]
 	through  atomic.Uint64
+	logTime  atomic.Int64 // not before that of through
 	evicted  ghosts
 
 	mu      sync.Mutex
@@ -138,7 +140,7 @@ func (c *Cache) Find(id ID, wanted kv.Interval) (*Entry, kv.Interval) {
 	through := c.Through()
 	held, _ := c.entries.GetIfPresent(id)
 	for _, e := range held.all() {
-		if holds := e.interval(through); holds.Overlaps(wanted) {
+		if holds := e.interval(through); holds.Overlaps(wanted) && !e.Deadline.Before(kv.Time(c.logTime.Load())) {
 			return e, holds
 		}
 	}

@@ -41,6 +41,7 @@ func (c *Cache) Apply(batch *wire.Changes) error {
 		c.readers.visit(change.Key, end)
 		c.recent.add(change)
 	}
+	c.logTime.Store(int64(batch.Time))
 	c.advance(batch.Through)
 	return nil
 }

@@ -28,13 +28,13 @@ var samples = []codectest.Sample{
 	{Value: &ownership, Hex: "920592a176a0"},
 	{Value: &config, Hex: "9394ce3b9aca00cd10000291a16d930304919501a163a3683a31c302920592a176a0", Closed: true},
 	{
-		Value: &Config{Format: Format2, Settings: settings, Members: members, Ownership: ownership, DiskFull: true},
-		Hex:   "950294ce3b9aca00cd10000291a16d930304919501a163a3683a31c302920592a176a0c3", Closed: true,
+		Value: &Config{Format: Format2, Settings: settings, Members: members, Ownership: ownership},
+		Hex:   "940294ce3b9aca00cd10000291a16d930304919501a163a3683a31c302920592a176a0", Closed: true,
 	},
 	{Value: &Lineage{Generation: 1, Tag: 2}, Hex: "920102"},
 	{
-		Value: &Regrouping{Lineage: Lineage{1, 2}, Parent: Lineage{3, 4}, Floor: EntryID{5, 6}, Term: 7, Seats: []Seat{{8, "h:1", Lineage{9, 10}}}},
-		Hex:   "959201029203049205060791" + "9308a3683a3192090a", Closed: true,
+		Value: &Regrouping{Lineage: Lineage{1, 2}, Forebears: []Forebear{{Lineage{3, 4}, EntryID{5, 6}}}, Term: 7, Seats: []Seat{{8, "h:1", Lineage{9, 10}, 11}}},
+		Hex:   "9492010291929203049205060791" + "9408a3683a3192090a0b", Closed: true,
 	},
 	{Value: &position, Hex: "9709026407040391925a06"},
 	{Value: &State{Position: position, Config: config}, Hex: "929709026407040391925a069394ce3b9aca00cd10000291a16d930304919501a163a3683a31c302920592a176a0"},

@@ -13,6 +13,6 @@ func (c *Config) encodeFormat1(w *codec.Writer) {
 }
 
 func (c *Config) decodeFormat1(r *codec.Reader) {
-	c.Format, c.DiskFull = Format1, false
+	c.Format = Format1
 	c.decodeShared(r)
 }

@@ -61,18 +61,49 @@ type Seat struct {
 	Addr string
 	// From is the lineage in which that process's log was last written.
 	From Lineage
+	// Committed is the index up to which that log was then known to be committed.
+	Committed uint64
 }
+
+// Forebear is an earlier lineage, and the entry up to which a later one has its history.
+type Forebear struct {
+	Lineage Lineage
+	// Floor ends the newest log that a voter brought along. Nobody with less is elected,
+	// so the later lineage has whatever any of its founders had applied.
+	Floor EntryID
+}
+
+// MaxForebears is how many regroupings a core may miss and keep its data.
+const MaxForebears = 32
 
 // Regrouping is how a lineage began. For the zero lineage, and on a core that joined
 // later, only Lineage is set.
 type Regrouping struct {
-	Lineage, Parent Lineage
-	// Floor ends the newest log that a voter brought along. Nobody with less is elected,
-	// so the lineage has whatever any of its founders had applied.
-	Floor EntryID
+	Lineage Lineage
+	// Forebears start with its parent.
+	Forebears []Forebear
 	// Term is below every term of this lineage, and far above those of its parent.
 	Term  uint64
 	Seats []Seat
+}
+
+// Floor returns the least log with which a core may be elected.
+func (g *Regrouping) Floor() EntryID {
+	if len(g.Forebears) == 0 {
+		return EntryID{}
+	}
+	return g.Forebears[0].Floor
+}
+
+// Before returns the forebears of a lineage, as far as g knows them.
+func (g *Regrouping) Before(l Lineage) []Forebear {
+	if l == g.Lineage {
+		return g.Forebears
+	}
+	if i := slices.IndexFunc(g.Forebears, func(f Forebear) bool { return f.Lineage == l }); i >= 0 {
+		return g.Forebears[i+1:]
+	}
+	return nil
 }
 
 // SeatOf returns the seat that has an ID.
@@ -103,31 +134,43 @@ func (g *Regrouping) Reseat(members Membership) (next Membership, changed bool) 
 
 // Encode writes the regrouping.
 func (g *Regrouping) Encode(w *codec.Writer) {
-	w.Array(5)
+	w.Array(4)
 	g.Lineage.Encode(w)
-	g.Parent.Encode(w)
-	g.Floor.Encode(w)
+	w.Array(len(g.Forebears))
+	for _, f := range g.Forebears {
+		w.Array(2)
+		f.Lineage.Encode(w)
+		f.Floor.Encode(w)
+	}
 	w.Uint(g.Term)
 	w.Array(len(g.Seats))
 	for _, seat := range g.Seats {
-		w.Array(3)
+		w.Array(4)
 		w.Uint(uint64(seat.ID))
 		w.String(seat.Addr)
 		seat.From.Encode(w)
+		w.Uint(seat.Committed)
 	}
 }
 
 // Decode reads the regrouping.
 func (g *Regrouping) Decode(r *codec.Reader) {
-	r.Exactly(5)
+	r.Exactly(4)
+	*g = Regrouping{}
 	g.Lineage.Decode(r)
-	g.Parent.Decode(r)
-	g.Floor.Decode(r)
-	g.Term, g.Seats = r.Uint(), nil
+	for range r.Array(MaxForebears) {
+		var f Forebear
+		r.Exactly(2)
+		f.Lineage.Decode(r)
+		f.Floor.Decode(r)
+		g.Forebears = append(g.Forebears, f)
+	}
+	g.Term = r.Uint()
 	for range r.Array(MaxCores) {
-		r.Exactly(3)
+		r.Exactly(4)
 		seat := Seat{ID: CoreID(r.Uint()), Addr: r.String(MaxAddrBytes)}
 		seat.From.Decode(r)
+		seat.Committed = r.Uint()
 		g.Seats = append(g.Seats, seat)
 	}
 }

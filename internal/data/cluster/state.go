@@ -35,11 +35,9 @@ type Config struct {
 	Settings  Settings
 	Members   Membership
 	Ownership Ownership
-	// DiskFull says that no majority of the cores has room for more data.
-	DiskFull bool
 }
 
-const configFields = 5
+const configFields = 4
 
 // Encode writes the configuration.
 func (c *Config) Encode(w *codec.Writer) {
@@ -50,7 +48,6 @@ func (c *Config) Encode(w *codec.Writer) {
 	w.Array(configFields)
 	w.Uint(uint64(c.Format))
 	c.encodeShared(w)
-	w.Bool(c.DiskFull)
 }
 
 func (c *Config) encodeShared(w *codec.Writer) {
@@ -70,7 +67,6 @@ func (c *Config) Decode(r *codec.Reader) {
 		r.Failf("a configuration of format %d with %d fields", c.Format, fields)
 	}
 	c.decodeShared(r)
-	c.DiskFull = r.Bool()
 }
 
 func (c *Config) decodeShared(r *codec.Reader) {

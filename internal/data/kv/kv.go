@@ -14,11 +14,26 @@ import (
 // snapshot is the state after the update with that version.
 type Version uint64
 
-// Time is log time, in nanoseconds since the Unix epoch. It never goes back.
+// Time is log time, in nanoseconds since the Unix epoch. It goes back only when a wrong
+// clock has been corrected.
 type Time int64
 
 // Add returns the time d after t.
 func (t Time) Add(d time.Duration) Time { return t + Time(d) }
+
+// Before reports whether t, a deadline, has passed at now. The zero deadline is never.
+func (t Time) Before(now Time) bool { return t != 0 && t < now }
+
+// Sooner returns the earlier of two deadlines.
+func (t Time) Sooner(other Time) Time {
+	if t == 0 || other.Before(t) {
+		return other
+	}
+	return t
+}
+
+// ClockSlack is how far the clocks of two healthy machines are taken to differ.
+const ClockSlack = time.Second
 
 // ReadTime reads a time, which cannot be negative.
 func ReadTime(r *codec.Reader) Time {

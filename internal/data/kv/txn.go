@@ -36,7 +36,7 @@ func (w *Write) Resolve(now Time) {
 	switch {
 	case w.TTL > 0:
 		w.TTL, w.Deadline = 0, min(now, math.MaxInt64-Time(w.TTL)).Add(w.TTL)
-	case w.Deadline > 0 && w.Deadline < now:
+	case w.Deadline.Before(now):
 		*w = Write{Key: w.Key, Delete: true}
 	}
 }
@@ -77,11 +77,18 @@ type Txn struct {
 	Writes   []Write       // in ascending key order, no key twice
 	Ranges   []Range       // scanned; as MergeRanges returns them
 	Relaxed  []RelaxedRead // left out of the encoding if there are none
+	// Expires, unless it is 0, is the last log time at which it may commit: the first
+	// deadline among the keys that it read. It needs format 2.
+	Expires Time
 }
 
 // Encode writes the transaction.
 func (t *Txn) Encode(w *codec.Writer) {
-	w.Array(5 + min(len(t.Relaxed), 1))
+	optional := min(len(t.Relaxed), 1)
+	if t.Expires != 0 {
+		optional = 2
+	}
+	w.Array(5 + optional)
 	w.Bytes(t.ID[:])
 	w.Uint(uint64(t.Snapshot))
 	w.Array(len(t.Reads))
@@ -96,11 +103,14 @@ func (t *Txn) Encode(w *codec.Writer) {
 	for i := range t.Ranges {
 		t.Ranges[i].Encode(w)
 	}
-	if len(t.Relaxed) > 0 {
+	if optional > 0 {
 		w.Array(len(t.Relaxed))
 		for i := range t.Relaxed {
 			t.Relaxed[i].Encode(w)
 		}
+	}
+	if optional > 1 {
+		w.Uint(uint64(t.Expires))
 	}
 }
 
@@ -110,8 +120,20 @@ func (t *Txn) Encode(w *codec.Writer) {
 // Unknown trailing fields are refused, not skipped: they would pass into the
 // log, where a later release could give them a meaning.
 func (t *Txn) Decode(r *codec.Reader) {
+	if t.decode(r); len(t.Writes) == 0 {
+		r.Failf("a transaction without writes")
+	}
+}
+
+// Trial is a transaction that is only checked, and so needs no writes.
+type Trial struct{ Txn }
+
+// Decode reads the transaction, as Txn's does.
+func (t *Trial) Decode(r *codec.Reader) { t.decode(r) }
+
+func (t *Txn) decode(r *codec.Reader) {
 	optional := r.Struct(5)
-	r.Refuse(optional - 1)
+	r.Refuse(optional - 2)
 	r.Fixed(t.ID[:])
 	t.Snapshot = Version(r.Uint())
 	t.Reads = t.Reads[:0]
@@ -149,10 +171,12 @@ func (t *Txn) Decode(r *codec.Reader) {
 			t.Relaxed = append(t.Relaxed, read)
 		}
 	}
-	r.Fail(CheckTxn(max(len(t.Reads), len(t.Writes))+len(t.Ranges)+len(t.Relaxed), size))
-	if len(t.Writes) == 0 {
-		r.Failf("a transaction without writes")
+	if t.Expires = 0; optional > 1 {
+		if t.Expires = ReadTime(r); t.Expires == 0 {
+			r.Failf("a transaction that expires at time 0")
+		}
 	}
+	r.Fail(CheckTxn(max(len(t.Reads), len(t.Writes))+len(t.Ranges)+len(t.Relaxed), size))
 }
 
 // trustedCount is the most writes for which room is made before they have been read.
@@ -173,8 +197,8 @@ const (
 	Committed Outcome = iota
 	// Duplicate: an earlier copy took effect, and this one did nothing.
 	Duplicate
-	// Conflict: a key or range that it read was written after its snapshot. No copy
-	// has taken effect and none ever will.
+	// Conflict: a key or range that it read was written after its snapshot, or it has
+	// expired. No copy has taken effect and none ever will.
 	Conflict
 	// TooOld: this copy did nothing, but an earlier one may have.
 	TooOld
@@ -186,7 +210,7 @@ type Verdict struct {
 	// Version is the transaction's own if it took effect, and otherwise the
 	// newest version, at which a new attempt can start.
 	Version Version
-	// Key is the Hash of a key that caused a Conflict.
+	// Key is the Hash of a key that caused a Conflict, or 0 if it had expired.
 	Key uint64
 }
 

@@ -45,6 +45,8 @@ type Result struct {
 	Value []byte
 	Interval
 	Reads ReadSet
+	// Deadline is the first among the keys that were read, or 0.
+	Deadline Time
 }
 
 // Bytes returns the size of the result's parts.

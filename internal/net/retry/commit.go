@@ -34,6 +34,6 @@ func Commit(send func() (kv.Verdict, error), again func(failure error, inDoubt b
 // turnedAway reports whether an attempt that failed with err surely put nothing
 // in the log.
 func turnedAway(err error) bool {
-	refusals := []wire.Code{wire.CodeInvalid, wire.CodeTooLarge, wire.CodeUnavailable, wire.CodeOverloaded, wire.CodeRefused, wire.CodeDenied}
+	refusals := []wire.Code{wire.CodeInvalid, wire.CodeTooLarge, wire.CodeUnavailable, wire.CodeOverloaded, wire.CodeRefused, wire.CodeDenied, wire.CodeDiskFull}
 	return errors.Is(err, transport.ErrNotSent) || slices.Contains(refusals, wire.CodeOf(err))
 }

@@ -35,7 +35,13 @@ func (c *Conn) introduce(ctx context.Context, self *wire.Hello) error {
 	if err := c.Write(wire.OpHello, 0, self); err != nil {
 		return err
 	}
-	return explainTLS(c.Expect(wire.OpHello, handshakeTimeout, &c.Peer))
+	if err := c.Expect(wire.OpHello, handshakeTimeout, &c.Peer); err != nil {
+		return explainTLS(err)
+	}
+	if !self.Cluster.IsZero() && !self.Meets(&c.Peer) { // which the release of format 1 cannot see
+		return wire.Errorf(wire.CodeWrongCluster, "%s has not followed the cores to their new addresses", c.Peer.Name)
+	}
+	return nil
 }
 
 // explainTLS turns the failures that trying again cannot mend into denials.

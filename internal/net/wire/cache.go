@@ -54,11 +54,13 @@ type Changes struct {
 	// History is the cluster's setting.
 	History time.Duration
 	Written []Change
+	// Time is a log time that is not before that of Through, or 0 in format 1.
+	Time kv.Time
 }
 
 // Encode writes the batch.
 func (b *Changes) Encode(w *codec.Writer) {
-	w.Array(4)
+	w.Array(4 + present(b.Time != 0))
 	w.Uint(uint64(b.After))
 	w.Uint(uint64(b.Through))
 	w.Uint(uint64(b.History))
@@ -68,6 +70,7 @@ func (b *Changes) Encode(w *codec.Writer) {
 		w.Uint(uint64(change.Version))
 		w.Bytes(change.Key)
 	}
+	writeTime(w, b.Time)
 }
 
 // Decode reads the batch, whose keys then point into the input.
@@ -79,6 +82,7 @@ func (b *Changes) Decode(r *codec.Reader) {
 		b.Written = append(b.Written, Change{kv.Version(r.Uint()), r.Bytes()})
 		r.Skip(more)
 	}
+	b.Time = readTime(r, &extra)
 	r.Skip(extra)
 }
 
@@ -97,7 +101,7 @@ func (s *SharedResult) Fits() bool {
 
 // Encode writes the result.
 func (s *SharedResult) Encode(w *codec.Writer) {
-	w.Array(6)
+	w.Array(6 + present(s.Deadline != 0))
 	w.Bytes([]byte(s.Call))
 	w.Bytes(s.Value)
 	w.Uint(uint64(s.From))
@@ -110,6 +114,7 @@ func (s *SharedResult) Encode(w *codec.Writer) {
 	for i := range s.Reads.Ranges {
 		s.Reads.Ranges[i].Encode(w)
 	}
+	writeTime(w, s.Deadline)
 }
 
 // Decode reads a copy of the result, and puts its reads in order.
@@ -125,6 +130,7 @@ func (s *SharedResult) Decode(r *codec.Reader) {
 		keys.Decode(r)
 		s.Reads.Ranges = append(s.Reads.Ranges, keys)
 	}
+	s.Deadline = readTime(r, &extra)
 	r.Skip(extra)
 	if !s.Fits() {
 		r.Failf("a shared result past the limits")

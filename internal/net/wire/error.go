@@ -26,6 +26,9 @@ const (
 	CodeFormat       Code = 8  // another protocol version
 	CodeRefused      Code = 9  // understood, and asking again will not help
 	CodeDenied       Code = 10 // for lack of credentials or rights
+	// CodeDiskFull travels as CodeOverloaded and a further field, since the library of the
+	// first release takes a code that it does not know for an unknown outcome.
+	CodeDiskFull Code = 11
 )
 
 const maxErrorBytes = 2048
@@ -71,6 +74,13 @@ func (e *Error) Error() string { return e.Message }
 
 // Encode writes the error.
 func (e *Error) Encode(w *codec.Writer) {
+	if e.Code == CodeDiskFull {
+		w.Array(3)
+		w.Uint(uint64(CodeOverloaded))
+		w.String(clip(e.Message))
+		w.Uint(uint64(e.Code))
+		return
+	}
 	w.Array(2)
 	w.Uint(uint64(e.Code))
 	w.String(clip(e.Message))
@@ -81,6 +91,9 @@ func (e *Error) Decode(r *codec.Reader) {
 	extra := r.Struct(2)
 	e.Code = Code(r.Int(math.MaxUint8))
 	e.Message = r.String(maxErrorBytes)
+	if r.Optional(&extra, 1) && r.Uint() == uint64(CodeDiskFull) {
+		e.Code = CodeDiskFull
+	}
 	r.Skip(extra)
 }
 

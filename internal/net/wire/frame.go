@@ -16,6 +16,7 @@ import (
 	"time"
 
 	"github.com/ramdur/ramdur/internal/data/codec"
+	"github.com/ramdur/ramdur/internal/data/kv"
 	"github.com/ramdur/ramdur/internal/data/units"
 	"github.com/ramdur/ramdur/internal/net/security"
 )
@@ -75,6 +76,9 @@ const (
 	OpPutResult  Op = 31 // SharedResult -> Number, 1 if it contradicts another
 	OpUpgrade    Op = 32 // Empty -> Number, the format that the cluster now has
 	OpStanding   Op = 33 // Standing -> Standing, between cores of any lineages
+	OpConfirm    Op = 34 // kv.Trial -> kv.Verdict, as of a strict read
+	OpTimeOf     Op = 35 // Number, a snapshot -> Number, a log time at which it was the newest, or 0
+	OpCompact    Op = 36 // Empty -> Compaction
 )
 
 // Requests that only a node of the same cluster may send.
@@ -91,7 +95,8 @@ const (
 	OpTransfer     Op = 71 // a stream from the caller; see package broadcast
 	OpGossipPacket Op = 72 // Blob, no answer
 	OpGossipStream Op = 73 // Empty -> Empty, after which the connection is memberlist's
-	OpClock        Op = 74 // Empty -> Number, a core's wall clock in Unix nanoseconds
+	OpClock        Op = 74 // Empty -> Vitals
+	OpReclaim      Op = 75 // Number, a log index to wait for -> Reclaimed
 )
 
 // NodesOnly reports whether clients are refused this request.
@@ -101,11 +106,11 @@ func (op Op) NodesOnly() bool { return op >= firstNodeOp }
 // according to its action.
 func (op Op) Rights() security.Rights {
 	switch op {
-	case OpRead, OpScan, OpWatch, OpExport, OpChanges, OpGetResult, OpTopology, OpStatus, OpNodeStatus, OpPing, OpMember:
+	case OpRead, OpScan, OpWatch, OpExport, OpChanges, OpGetResult, OpTopology, OpStatus, OpNodeStatus, OpPing, OpMember, OpConfirm, OpTimeOf:
 		return security.Read
 	case OpCommit, OpPutResult:
 		return security.Write
-	case OpVerify, OpDigest, OpBackup, OpUpgrade:
+	case OpVerify, OpDigest, OpBackup, OpUpgrade, OpCompact:
 		return security.Admin
 	default:
 		return security.Node
@@ -148,6 +153,20 @@ func AppendFrame(w *codec.Writer, op Op, id uint32, body codec.Encodable) {
 func present(yes bool) int {
 	if yes {
 		return 1
+	}
+	return 0
+}
+
+// writeTime and readTime are for a last field that is left out if it is 0.
+func writeTime(w *codec.Writer, t kv.Time) {
+	if t != 0 {
+		w.Uint(uint64(t))
+	}
+}
+
+func readTime(r *codec.Reader, extra *int) kv.Time {
+	if r.Optional(extra, 1) {
+		return kv.ReadTime(r)
 	}
 	return 0
 }

@@ -52,10 +52,12 @@ type Hello struct {
 func (h *Hello) Family() cluster.ID { return cmp.Or(h.Origin, h.Cluster) }
 
 // Meets reports whether two processes are of one cluster and one lineage. The release of
-// format 1 knows of no lineages, and passes for any.
+// format 1 knows of no lineages. Its cores are of the first, and its other processes pass for any.
 func (h *Hello) Meets(other *Hello) bool {
-	return h.Cluster == other.Cluster && (h.Lineage == other.Lineage || h.Reads == cluster.Format1 || other.Reads == cluster.Format1)
+	return h.Cluster == other.Cluster && (h.Lineage == other.Lineage || h.anyLineage() || other.anyLineage())
 }
+
+func (h *Hello) anyLineage() bool { return h.Reads == cluster.Format1 && h.Role != cluster.RoleCore }
 
 // Encode writes the greeting.
 func (h *Hello) Encode(w *codec.Writer) {

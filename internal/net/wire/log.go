@@ -23,11 +23,13 @@ type LogBatch struct {
 	Term    uint64
 	First   uint64 // index of Entries[0]
 	Entries []LogEntry
+	// DiskFull says that the core knows of no majority with room for more data.
+	DiskFull bool
 }
 
 // Encode writes the batch.
 func (b *LogBatch) Encode(w *codec.Writer) {
-	w.Array(4)
+	w.Array(4 + present(b.DiskFull))
 	w.Uint(uint64(b.Leader))
 	w.Uint(b.Term)
 	w.Uint(b.First)
@@ -37,6 +39,9 @@ func (b *LogBatch) Encode(w *codec.Writer) {
 		w.Uint(e.Term)
 		w.Uint(uint64(e.Kind))
 		w.Bytes(e.Data)
+	}
+	if b.DiskFull {
+		w.Bool(true)
 	}
 }
 
@@ -52,6 +57,7 @@ func (b *LogBatch) Decode(r *codec.Reader) {
 		b.Entries = append(b.Entries, LogEntry{Term: r.Uint(), Kind: uint8(r.Int(255)), Data: r.Bytes()})
 		r.Skip(more)
 	}
+	b.DiskFull = r.Optional(&extra, 1) && r.Bool()
 	r.Skip(extra)
 }
 

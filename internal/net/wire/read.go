@@ -85,18 +85,22 @@ func (q *ReadRequest) Decode(r *codec.Reader) {
 type ReadReply struct {
 	Snapshot kv.Version
 	Items    []kv.Item
+	// Time is the node's log time, or 0 in format 1. If the node chose the snapshot, that was
+	// the newest at this time, and the reader takes keys with earlier deadlines for absent.
+	Time kv.Time
 	// Room, which is not sent, is where Decode puts the first value if that fits.
 	Room []byte
 }
 
 // Encode writes the reply.
 func (p *ReadReply) Encode(w *codec.Writer) {
-	w.Array(2)
+	w.Array(2 + present(p.Time != 0))
 	w.Uint(uint64(p.Snapshot))
 	w.Array(len(p.Items))
 	for i := range p.Items {
 		p.Items[i].Encode(w)
 	}
+	writeTime(w, p.Time)
 }
 
 // Decode reads the reply, reusing p.Items. It copies the values, because a
@@ -116,5 +120,6 @@ func (p *ReadReply) Decode(r *codec.Reader) {
 		}
 		p.Items = append(p.Items, item)
 	}
+	p.Time = readTime(r, &extra)
 	r.Skip(extra)
 }

@@ -42,17 +42,19 @@ func (q *ScanRequest) Decode(r *codec.Reader) {
 type ScanReply struct {
 	Snapshot kv.Version
 	kv.Page
+	Time kv.Time // as in a ReadReply
 }
 
 // Encode writes the reply.
 func (p *ScanReply) Encode(w *codec.Writer) {
-	w.Array(3)
+	w.Array(3 + present(p.Time != 0))
 	w.Uint(uint64(p.Snapshot))
 	w.Array(len(p.Rows))
 	for i := range p.Rows {
 		p.Rows[i].Encode(w)
 	}
 	w.Bytes(p.Reached)
+	writeTime(w, p.Time)
 }
 
 // Decode reads the reply, copying its keys and values. No value is nil.
@@ -66,5 +68,6 @@ func (p *ScanReply) Decode(r *codec.Reader) {
 		row.Key, row.Value = bytes.Clone(row.Key), append([]byte{}, row.Value...)
 	}
 	p.Reached = bytes.Clone(r.Bytes())
+	p.Time = readTime(r, &extra)
 	r.Skip(extra)
 }

@@ -1,6 +1,8 @@
 package wire
 
 import (
+	"slices"
+
 	"github.com/ramdur/ramdur/internal/data/cluster"
 	"github.com/ramdur/ramdur/internal/data/codec"
 )
@@ -46,18 +48,16 @@ func (s *Standing) Seated() bool { return s.Footing >= FootingLeaderless }
 // Written returns the lineage in which the core's log was last written. A lineage that
 // has not written to it yet has no claim on it.
 func (s *Standing) Written() cluster.Lineage {
-	if g := &s.Regrouping; g.Term != 0 && s.Last.Term <= g.Term {
-		if seat, seated := g.SeatOf(s.Core); seated {
-			return seat.From
-		}
-		return g.Parent
+	if seat, seated := s.Regrouping.SeatOf(s.Core); seated && s.Last.Term <= s.Regrouping.Term && s.Committed.Index <= seat.Committed {
+		return seat.From
 	}
 	return s.Regrouping.Lineage
 }
 
 // Fits reports whether all that the core has applied is a part of a lineage's history.
 func (s *Standing) Fits(g *cluster.Regrouping) bool {
-	return s.Regrouping.Lineage == g.Lineage || s.Written() == g.Lineage || g.Term != 0 && s.Written() == g.Parent && s.Within(g.Floor)
+	return s.Regrouping.Lineage == g.Lineage || s.Written() == g.Lineage ||
+		slices.ContainsFunc(g.Forebears, func(f cluster.Forebear) bool { return f.Lineage == s.Written() && s.Within(f.Floor) })
 }
 
 // Within reports whether a log that ends at an entry has all that the core has applied.

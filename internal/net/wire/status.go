@@ -12,16 +12,18 @@ type Topology struct {
 	Version kv.Version
 	// Nodes are those believed to be alive, and every core.
 	Nodes []Node
+	Time  kv.Time // as in a ReadReply
 }
 
 // Encode writes the topology.
 func (t *Topology) Encode(w *codec.Writer) {
-	w.Array(2)
+	w.Array(2 + present(t.Time != 0))
 	w.Uint(uint64(t.Version))
 	w.Array(len(t.Nodes))
 	for i := range t.Nodes {
 		t.Nodes[i].Encode(w)
 	}
+	writeTime(w, t.Time)
 }
 
 // Decode reads the topology.
@@ -32,6 +34,7 @@ func (t *Topology) Decode(r *codec.Reader) {
 	for i := range t.Nodes {
 		t.Nodes[i].Decode(r)
 	}
+	t.Time = readTime(r, &extra)
 	r.Skip(extra)
 }
 
@@ -88,22 +91,6 @@ type NodeStatus struct {
 	FreeDiskBytes uint64
 	Room          Room
 }
-
-// Room is how a core's free disk space stands.
-type Room uint8
-
-// Each is worse than the one before.
-const (
-	RoomEnough Room = iota
-	// RoomLow is a warning.
-	RoomLow
-	// RoomShort is too little to grow. If no majority has more, the cluster refuses growth.
-	RoomShort
-	// RoomNone is too little to take the log, so the core stands aside.
-	RoomNone
-)
-
-func (r Room) String() string { return [...]string{"enough", "low", "short", "none"}[r] }
 
 const maxReleaseBytes = 256
 

@@ -127,5 +127,5 @@ func (s *seeker) exchange(ctx context.Context, addr string, own *wire.Standing) 
 	if peer, err = s.member.ask(ctx, addr, wire.OpMember, &wire.MemberRequest{Action: wire.MemberList}, &roster); err != nil || peer.Cluster != own.Cluster {
 		return nil, nil
 	}
-	return standingOfFormat1(&peer, &roster, own), roster.Members.Addrs()
+	return standingOfFormat1(&peer, &roster), roster.Members.Addrs()
 }

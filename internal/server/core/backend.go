@@ -39,6 +39,7 @@ func (b *backend) register() {
 	server.Handle(wire.OpBackup, b.serveBackup)
 	server.Handle(wire.OpExport, b.serveExport)
 	server.Handle(wire.OpWatch, b.serveWatch)
+	server.Handle(wire.OpReclaim, b.serveReclaim)
 }
 
 // TryRead always declines, since any read may have to wait for the disk.
@@ -88,7 +89,8 @@ func (b *backend) Describe(status *wire.NodeStatus) {
 	if self, _ := c.replica.Applied().Config.Members.ByID(c.id.Core); self.Learner {
 		status.State = wire.StateLearner
 	}
-	status.DiskBytes = c.storage.db.DiskBytes() + c.storage.log.DiskBytes()
+	free := c.free.Load()
+	status.DiskBytes, status.FreeDiskBytes, status.Room = c.storage.bytes(), uint64(free.bytes), free.room
 	status.LogBytes = uint64(c.storage.log.Bytes())
 	status.Reads = b.reads.Load()
 	status.Hits = status.Reads

@@ -3,82 +3,78 @@ package core
 import (
 	"context"
 	"slices"
-	"sync"
 	"time"
 
 	"github.com/ramdur/ramdur/internal/data/cluster"
-	"github.com/ramdur/ramdur/internal/net/transport"
-	"github.com/ramdur/ramdur/internal/net/wire"
+	"github.com/ramdur/ramdur/internal/data/kv"
+	"github.com/ramdur/ramdur/internal/server/replica"
+	"github.com/ramdur/ramdur/internal/sys/steady"
 )
 
 const (
-	clockPeriod  = 200 * time.Millisecond
-	clockTimeout = 250 * time.Millisecond
+	// rewindAfter is how far log time must be ahead of most clocks to be taken back. Less
+	// than that is made up by running slowly.
+	rewindAfter = 2 * time.Second
+	warnPeriod  = time.Minute
 )
 
-// sharedClock is this core's wall clock, held within what most voters' clocks say.
-// Log time comes from it, so one wrong clock neither expires keys early nor cuts
-// the history short, even on the leader.
-type sharedClock struct {
-	core  *member
-	peers *transport.Pool
+// earliestTime is before this release was made. A clock that says less has not been set.
+var earliestTime = time.Date(2026, 1, 1, 0, 0, 0, 0, time.UTC)
 
-	mu       sync.Mutex
-	readings map[cluster.CoreID]reading
+// now returns this core's clock, held within what most voters' clocks say. Log time comes
+// from it, so one wrong clock neither expires keys early nor cuts the history short, even
+// on the leader.
+func (v *vitals) now() time.Time {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	return agreedTime(v.core.clock.Now(), time.Now(), v.readings)
 }
 
-// reading is what another core's clock showed at some moment between two of this
-// core's monotonic times.
-type reading struct {
-	wall            time.Time
-	asked, answered time.Time
+// behind counts the clocks, this core's among them, that are surely before a time.
+func (v *vitals) behind(t time.Time) (clocks int) {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	if v.core.clock.Now().Before(t) {
+		clocks++
+	}
+	for _, r := range v.readings {
+		if r.fresh() && r.wall.Add(time.Since(r.asked)).Before(t) {
+			clocks++
+		}
+	}
+	return clocks
 }
 
-func newSharedClock(c *member) *sharedClock {
-	s := &sharedClock{core: c, peers: transport.NewPool(c.server.Self()), readings: map[cluster.CoreID]reading{}}
-	context.AfterFunc(c.server.Context(), s.peers.Close)
-	c.server.Handle(wire.OpClock, func(req *transport.Request) error {
-		req.Reply(wire.Number(c.cfg.Clock().UnixNano()))
+// mendTime returns the chore that warns of wrong clocks, and has the leader take log time
+// back once a clock that was ahead has been corrected.
+func (m *member) mendTime() func(context.Context) error {
+	began := time.Now()
+	var warned, rewound time.Time
+	warn := func(message string, by time.Duration) {
+		if time.Since(warned) > warnPeriod {
+			warned = time.Now()
+			m.log.Warn(message, "by", by.Round(time.Millisecond))
+		}
+	}
+	return func(context.Context) error {
+		applied, members, now := m.replica.Applied(), m.members(), m.vitals.now()
+		logTime := time.Unix(0, int64(applied.Time))
+		if off := m.clock.Now().Sub(now); off.Abs() > kv.ClockSlack {
+			warn("this core's clock differs from the other cores', which are used instead", off)
+		}
+		switch ahead := logTime.Sub(now); {
+		case ahead < rewindAfter || !m.node.IsLeader() || 2*m.vitals.behind(logTime.Add(-rewindAfter)) <= len(members.Voters()):
+		case applied.Format() < cluster.Format2:
+			warn("log time is ahead of the clocks; it can be taken back after `durclient upgrade finish`", ahead)
+		case now.Before(earliestTime):
+			warn("log time is ahead of the clocks, which have not been set", ahead)
+		case time.Since(began) > steady.Patience && time.Since(rewound) > time.Second:
+			rewound = time.Now()
+			m.log.Warn("log time is ahead of the clocks; taking it back", "by", ahead.Round(time.Millisecond))
+			m.node.Rewind(replica.RewindPayload())
+		}
 		return nil
-	})
-	return s
-}
-
-// poll reads the other voters' clocks.
-func (s *sharedClock) poll(ctx context.Context) error {
-	members := s.core.members()
-	voters := members.Voters()
-	var asking sync.WaitGroup
-	for _, voter := range voters {
-		if voter.ID == s.core.id.Core || voter.Addr == "" {
-			continue
-		}
-		asking.Go(func() {
-			var wall wire.Number
-			asked := time.Now()
-			if s.peers.Peer(voter.Addr).Call(ctx, clockTimeout, wire.OpClock, wire.Empty{}, &wall) == nil {
-				s.mu.Lock()
-				defer s.mu.Unlock()
-				s.readings[voter.ID] = reading{wall: time.Unix(0, int64(wall)), asked: asked, answered: time.Now()}
-			}
-		})
 	}
-	asking.Wait()
-	s.peers.Prune()
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	for id := range s.readings {
-		if !slices.ContainsFunc(voters, func(c cluster.Core) bool { return c.ID == id }) {
-			delete(s.readings, id)
-		}
-	}
-	return nil
-}
-
-func (s *sharedClock) now() time.Time {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	return agreedTime(s.core.cfg.Clock(), time.Now(), s.readings)
 }
 
 // agreedTime returns own, unless most of the clocks are surely before it or most

@@ -20,6 +20,7 @@ import (
 	"github.com/ramdur/ramdur/internal/net/transport"
 	"github.com/ramdur/ramdur/internal/server/service"
 	"github.com/ramdur/ramdur/internal/sys/disk"
+	"github.com/ramdur/ramdur/internal/sys/steady"
 )
 
 // Defaults for a Config.
@@ -62,6 +63,7 @@ type Core struct {
 	guard    *disk.Guard
 	listener *transport.Listener
 	storage  *storage
+	clock    *steady.Clock
 
 	// changing is held to replace the member or to end it, and guards stopped and stopErr.
 	changing sync.Mutex
@@ -87,6 +89,7 @@ func Start(ctx context.Context, cfg Config) (*Core, error) {
 		return nil, err
 	}
 	c := &Core{cfg: cfg, log: cmp.Or(cfg.Logger, slog.New(slog.DiscardHandler)), guard: disk.NewGuard(cfg.FS)}
+	c.clock = steady.New(cfg.Clock, c.log)
 	c.failure, c.fail = context.WithCancelCause(context.Background())
 	var err error
 	if c.listener, err = transport.Listen(cfg.Listen, cfg.Advertise); err != nil {

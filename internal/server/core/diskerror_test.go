@@ -59,15 +59,15 @@ func TestOneDiskErrorStopsACoreAndLosesNothing(t *testing.T) {
 	l.finish(r.Cluster)
 }
 
-func TestFullDiskStopsACoreUntilSpaceIsFreed(t *testing.T) {
+func TestADiskThatFillsWithoutWarningStopsACoreUntilSpaceIsFreed(t *testing.T) {
 	t.Parallel()
 	r := startRig(t, 1, 0)
 	l := startLedger(t, r.Dial())
 	mem := r.disk("core1").mem
 	for _, store := range []string{"/srv/core1/log", "/srv/core1/data"} {
 		l.advance(3)
-		mem.TestingSetDiskUsage(vfs.DiskUsage{TotalBytes: units.GiB, UsedBytes: units.GiB})
 		wantError(t, r.failOnce("core1", touching(store, errorfs.OpFileWrite), syscall.ENOSPC), store, "the disk is full: free some space")
+		mem.TestingSetDiskUsage(vfs.DiskUsage{TotalBytes: units.GiB, UsedBytes: units.GiB})
 		wantError(t, r.Start(testcluster.Context(t), "core1"), "no space left", "free some space")
 		mem.TestingSetDiskUsage(vfs.DiskUsage{TotalBytes: units.GiB, AvailBytes: units.GiB})
 		r.start("core1")

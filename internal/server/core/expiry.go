@@ -1,7 +1,6 @@
 package core
 
 import (
-	"bytes"
 	"context"
 	"errors"
 	"slices"
@@ -11,14 +10,18 @@ import (
 
 	"github.com/ramdur/ramdur/checkpoint"
 	"github.com/ramdur/ramdur/internal/data/kv"
+	"github.com/ramdur/ramdur/internal/server/replica"
 )
 
 const (
 	expiryPeriod = 20 * time.Millisecond
-	// A round deletes at most roundKeys, so that other commits get in between,
-	// in transactions of txnKeys.
-	roundKeys = 2048
-	txnKeys   = 256
+	// A round deletes twice as many keys as were given deadlines during the last one, so
+	// expiry keeps up with any writers. Otherwise it is small, and other commits get in between.
+	leastRoundKeys = 2048
+	mostRoundKeys  = 1 << 18
+	txnKeys        = 256
+	// holdAfter is how late the deletes may be before writers of deadlines are held back.
+	holdAfter = 500 * time.Millisecond
 )
 
 // expirer deletes keys that are past their deadlines, on the leader.
@@ -29,61 +32,103 @@ const (
 type expirer struct {
 	core *member
 	mark checkpoint.DeadlineMark
-	// singly is set after an abort, so that a key that keeps changing cannot
-	// keep its neighbours alive.
-	singly bool
+	next kv.Time // the first deadline from the mark on
 	// logTime was the applied log time at seenAt.
 	logTime kv.Time
 	seenAt  time.Time
 }
 
 func (e *expirer) step(ctx context.Context) error {
-	for ctx.Err() == nil && e.core.node.IsLeader() {
-		found, err := e.core.storage.db.Overdue(e.mark, roundKeys)
+	for limit := leastRoundKeys; ctx.Err() == nil; {
+		if applied := e.core.replica.Applied().Time; applied != e.logTime {
+			if applied < e.logTime { // new deadlines may be before the mark
+				e.mark = nil
+			}
+			e.logTime, e.seenAt = applied, time.Now()
+		}
+		e.core.machine.deadlines.Store(0)
+		if !e.core.node.IsLeader() {
+			break
+		}
+		found, err := e.look(limit)
 		if errors.Is(err, kv.ErrTooOld) { // the database moved on meanwhile
 			continue
 		}
-		if err != nil {
+		if err != nil || !e.remove(ctx, &found) {
 			return err
 		}
-		if e.singly = !e.remove(ctx, &found); e.singly {
-			return nil
-		}
-		e.mark = found.Rest
-		if applied := e.core.replica.Applied().Time; applied != e.logTime {
-			e.logTime, e.seenAt = applied, time.Now()
-		}
-		if found.Next == 0 || found.Next >= e.logTime {
-			if now := max(e.logTime.Add(time.Since(e.seenAt)), kv.Time(e.core.clock.now().UnixNano())); found.Next != 0 && found.Next < now {
-				e.core.node.Stamp() // nothing else has moved log time past it
-			}
+		if e.mark, e.next = found.Rest, found.Next; found.Next == 0 || !e.awaitDeadline(ctx, found.Next) {
 			break
 		}
+		limit = int(min(max(2*e.core.machine.deadlines.Load(), leastRoundKeys), mostRoundKeys))
 	}
 	return nil
 }
 
-// remove reports whether every key was deleted.
-func (e *expirer) remove(ctx context.Context, found *checkpoint.Overdue) bool {
-	size := txnKeys
-	if e.singly {
-		size = 1
+// look finds overdue keys. That takes longer than to write them, so writers who are getting
+// ahead wait for it.
+func (e *expirer) look(limit int) (found checkpoint.Overdue, err error) {
+	find := func() { found, err = e.core.storage.db.Overdue(e.mark, limit) }
+	if limit > leastRoundKeys && e.next.Add(holdAfter) < e.logTime {
+		e.core.node.Hold(find)
+	} else {
+		find()
 	}
+	return found, err
+}
+
+// awaitDeadline moves log time past a deadline that comes before the next step, and reports
+// whether it has.
+func (e *expirer) awaitDeadline(ctx context.Context, deadline kv.Time) bool {
+	passed := func(a *replica.Applied) bool { return a.Time > deadline }
+	left := time.Duration(deadline - max(e.logTime.Add(time.Since(e.seenAt)), e.core.service.Now()))
+	if left > expiryPeriod {
+		return false
+	}
+	for _, patience := range []time.Duration{left, expiryPeriod} {
+		waiting, cancel := context.WithTimeout(ctx, patience)
+		_, err := e.core.replica.Await(waiting, passed)
+		if cancel(); err == nil {
+			return true
+		}
+		e.core.node.Stamp()
+	}
+	return false
+}
+
+// remove reports whether every key has been deleted or rewritten.
+func (e *expirer) remove(ctx context.Context, found *checkpoint.Overdue) bool {
 	var commits sync.WaitGroup
 	var failed atomic.Bool
-	slices.SortFunc(found.Keys, bytes.Compare)
-	for keys := range slices.Chunk(found.Keys, size) {
-		txn := &kv.Txn{ID: kv.NewTxnID(), Snapshot: found.Snapshot}
-		for _, key := range keys {
-			txn.Reads = append(txn.Reads, kv.Hash(key))
-			txn.Writes = append(txn.Writes, kv.Write{Key: key, Delete: true})
-		}
+	for keys := range slices.Chunk(found.Keys, txnKeys) {
 		commits.Go(func() {
-			if verdict, err := e.core.service.Commit(ctx, txn); err != nil || !verdict.TookEffect() {
+			if !e.removeBatch(ctx, keys, found.Snapshot) {
 				failed.Store(true)
 			}
 		})
 	}
 	commits.Wait()
 	return !failed.Load()
+}
+
+// removeBatch tries again without the keys that have changed, so that those cannot keep
+// their neighbours alive.
+func (e *expirer) removeBatch(ctx context.Context, keys [][]byte, snapshot kv.Version) (done bool) {
+	for known := true; known && len(keys) > 0; {
+		txn := &kv.Txn{ID: kv.NewTxnID(), Snapshot: snapshot}
+		for _, key := range keys {
+			txn.Reads = append(txn.Reads, kv.Hash(key))
+			txn.Writes = append(txn.Writes, kv.Write{Key: key, Delete: true})
+		}
+		verdict, err := e.core.service.Commit(ctx, txn)
+		if err != nil || verdict.Outcome != kv.Conflict {
+			return err == nil && verdict.TookEffect()
+		}
+		keys = slices.DeleteFunc(keys, func(key []byte) bool {
+			written, _, err := e.core.service.WrittenSince(key, snapshot)
+			known = known && err == nil
+			return written
+		})
+	}
+	return len(keys) == 0
 }

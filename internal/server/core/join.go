@@ -80,11 +80,11 @@ func (c *Core) greet(ctx context.Context, addr string) (wire.Hello, error) {
 	return c.ask(ctx, addr, wire.OpPing, wire.Empty{}, wire.Empty{})
 }
 
-// ask makes a request as a client would, so it binds nobody.
+// ask makes a request without naming a cluster, so it binds nobody.
 func (c *Core) ask(ctx context.Context, addr string, op wire.Op, request codec.Encodable, reply codec.Decodable) (wire.Hello, error) {
 	ctx, cancel := context.WithTimeout(ctx, probeTimeout)
 	defer cancel()
-	return transport.Ask(ctx, addr, wire.Hello{Credentials: c.cfg.Gate.Credentials()}, op, request, reply)
+	return transport.Ask(ctx, addr, wire.Hello{Node: wire.Node{Role: cluster.RoleCore, Addr: c.Addr()}, Credentials: c.cfg.Gate.Credentials()}, op, request, reply)
 }
 
 // checkAddr refuses to start if a core of the cluster answers at this one's address. That
@@ -131,16 +131,22 @@ func (m *member) otherCores() []string {
 // finds out if it has been removed, which a leader does not wait to tell it.
 func (m *member) stayEnrolled(ctx context.Context) (err error) {
 	request := &wire.MemberRequest{Action: wire.MemberJoin, Name: m.Name(), Addr: m.Addr(), Disk: m.id.Disk, ID: m.id.Core}
+	inTouch := m.service.InTouch()
 	members := m.members()
 	listed, _ := members.ByID(m.id.Core)
 	if listed.Name != request.Name || listed.Addr != request.Addr {
 		_, err = m.node.ChangeMembers(ctx, request)
 	}
-	if wire.CodeOf(err) != wire.CodeRefused && !m.service.InTouch() {
+	if wire.CodeOf(err) != wire.CodeRefused && !inTouch {
 		_, _, err = enrol(ctx, slices.Concat(m.otherCores(), m.seeds()), m.server.Self(), request)
 	}
-	if wire.CodeOf(err) == wire.CodeRefused {
+	switch leaving := m.storage.dir.Current().Leaving; {
+	case wire.CodeOf(err) == wire.CodeRefused && leaving:
+		return m.seeker.bench(ctx)
+	case wire.CodeOf(err) == wire.CodeRefused:
 		return err
+	case leaving && inTouch && listed.ID != 0: // no request of its own is left in the log
+		return m.storage.dir.Amend(func(id *disk.Identity) { id.Leaving = false })
 	}
 	return nil // the next round tries again
 }

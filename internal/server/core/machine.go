@@ -3,6 +3,7 @@ package core
 import (
 	"context"
 	"errors"
+	"sync/atomic"
 
 	"github.com/ramdur/ramdur/broadcast"
 	"github.com/ramdur/ramdur/checkpoint"
@@ -21,12 +22,22 @@ type machine struct {
 	db      *checkpoint.DB
 	replica *replica.Replica
 	convert func(cluster.Format) error
+	// deadlines counts the writes that have one.
+	deadlines atomic.Int64
 }
 
-func (m *machine) Apply(entries []cluster.Entry) error         { return m.replica.Apply(entries) }
-func (m *machine) Checkpoint() (uint64, error)                 { return m.db.Checkpoint() }
-func (m *machine) Expect([]*kv.Txn)                            {}
-func (m *machine) Write(version kv.Version, writes []kv.Write) { m.db.Write(version, writes) }
+func (m *machine) Apply(entries []cluster.Entry) error { return m.replica.Apply(entries) }
+func (m *machine) Checkpoint() (uint64, error)         { return m.db.Checkpoint() }
+func (m *machine) Expect([]*kv.Txn)                    {}
+
+func (m *machine) Write(version kv.Version, writes []kv.Write) {
+	for i := range writes {
+		if writes[i].Deadline != 0 {
+			m.deadlines.Add(1)
+		}
+	}
+	m.db.Write(version, writes)
+}
 
 func (m *machine) Commit(p *cluster.Progress) error {
 	if p.Config != nil {

@@ -3,6 +3,7 @@ package core
 import (
 	"context"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/ramdur/ramdur/broadcast"
@@ -27,7 +28,9 @@ type member struct {
 	service *service.Service
 	node    *broadcast.Node
 	gossip  *gossip.Gossip
-	clock   *sharedClock
+	vitals  *vitals
+	free    atomic.Pointer[freeSpace]
+	machine *machine
 	seeker  *seeker
 	wg      sync.WaitGroup
 	// changes takes what is to be done to the storage between this member and the next.
@@ -40,7 +43,7 @@ func (c *Core) newMember() (*member, error) {
 	m.benched = m.id.Addr != c.Addr() || m.id.NextDisk != 0
 	machine := &machine{db: c.storage.db, convert: c.storage.dir.Convert}
 	m.replica = replica.New(machine)
-	machine.replica = m.replica
+	machine.replica, m.machine = m.replica, machine
 
 	m.server = transport.NewServer(c.greeting(&m.id), bufferBytes, c.log)
 	m.server.Stranger, m.server.Gate = m.noticeStranger, c.cfg.Gate
@@ -52,10 +55,12 @@ func (c *Core) newMember() (*member, error) {
 			listed, _ := config.Members.ByID(m.id.Core)
 			return !m.benched && listed.Addr == c.Addr()
 		},
+		Clock: func() time.Time { return m.vitals.now() },
 		Alive: func() []wire.Node { return m.gossip.Alive() },
 	})
 	b.register()
-	m.clock, m.seeker = newSharedClock(m), newSeeker(m)
+	m.vitals, m.seeker = newVitals(m), newSeeker(m)
+	m.free.Store(new(freeSpace))
 
 	state, err := machine.reload()
 	if err != nil {
@@ -64,7 +69,7 @@ func (c *Core) newMember() (*member, error) {
 	m.node, err = broadcast.NewNode(broadcast.Config{
 		ID: m.id.Core, Server: m.server, Log: c.storage.log, Machine: machine, Applied: state,
 		Regrouping: m.id.Regrouping, Benched: m.benched, RetainBytes: c.cfg.LogRetainBytes, Check: replica.NewPayloadCheck,
-		OnLeader: m.service.LeaderChanged, Fail: c.fail, Clock: m.clock.now, Logger: c.log,
+		OnLeader: m.service.LeaderChanged, Fail: c.fail, Clock: m.vitals.now, Logger: c.log,
 		OnSave: func(took time.Duration) { m.service.Metrics().FsyncSeconds.Observe(took.Seconds()) },
 	})
 	if err != nil {
@@ -83,10 +88,12 @@ func (c *Core) greeting(id *disk.Identity) wire.Hello {
 }
 
 func (m *member) run() {
+	m.watchRoom() // before any write
 	m.service.Start(m.node)
 	m.node.Start()
 	m.member.Store(m)
 	m.listener.Attach(m.server)
+	m.wg.Go(func() { m.clock.Run(m.server.Context()) })
 	m.every(seekPeriod, m.seeker.step)
 	if m.benched { // the addresses that it knows may be those of its originals
 		return
@@ -95,7 +102,9 @@ func (m *member) run() {
 	m.every(placementPeriod, m.placeOwners())
 	m.every(upkeepPeriod, m.keepTime())
 	m.every(upkeepPeriod, m.storage.db.Collect)
-	m.every(clockPeriod, m.clock.poll)
+	m.every(upkeepPeriod, m.mendTime())
+	m.every(vitalsPeriod, m.vitals.poll)
+	m.every(roomPeriod, func(context.Context) error { m.watchRoom(); return nil })
 	m.every(expiryPeriod, (&expirer{core: m}).step)
 	m.every(enrolPeriod, m.stayEnrolled)
 }

@@ -10,7 +10,10 @@ import (
 	"time"
 
 	"github.com/ramdur/ramdur/client"
+	"github.com/ramdur/ramdur/internal/data/cluster"
 	"github.com/ramdur/ramdur/internal/data/units"
+	"github.com/ramdur/ramdur/internal/net/transport"
+	"github.com/ramdur/ramdur/internal/net/wire"
 	"github.com/ramdur/ramdur/internal/rig/local"
 	"github.com/ramdur/ramdur/internal/rig/testcluster"
 	"github.com/ramdur/ramdur/internal/server/core"
@@ -79,6 +82,84 @@ func TestACoreThatMissedTheMoveJoinsLater(t *testing.T) {
 			s.kill(0)
 			s.wantIncrement(4)
 		})
+	}
+}
+
+// Its request to be removed cannot commit until they have regrouped.
+func TestOneOfTwoCoresMoves(t *testing.T) {
+	t.Parallel()
+	s := newSite(t, newSimDisk(), newSimDisk())
+	must(t, s.startWith(0, func(cfg *core.Config) { cfg.Join = nil }))
+	s.start(1)
+	for sum := range int64(4) {
+		s.awaitVoters(2)
+		s.wantIncrement(1 + sum)
+		follower := 1 - s.leader()
+		s.kill(follower)
+		s.move(follower)
+		s.start(follower)
+	}
+	s.awaitVoters(2)
+}
+
+func TestTheCoreWithTheLongestLogIsLostJustAfterAMove(t *testing.T) {
+	t.Parallel()
+	for name, returns := range map[string]bool{"and moves again": true, "for good": false} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			s := foundSite(t)
+			leader := s.leader()
+			db := dial(t, s.addrs[leader:leader+1], client.WithDirect())
+			s.kill((leader+1)%3, (leader+2)%3)
+			ctx, cancel := context.WithTimeout(t.Context(), 300*time.Millisecond)
+			defer cancel()
+			wantError(t, db.Put(ctx, "unreplicated", nil), "")
+			s.kill(leader)
+			s.move(0, 1, 2)
+			s.start(0, 1, 2)
+			for _, addr := range s.addrs {
+				testcluster.Eventually(t, func() error {
+					var standing wire.Standing
+					if _, err := transport.Ask(t.Context(), addr, wire.Hello{}, wire.OpStanding, new(wire.Standing), &standing); err != nil || !standing.Seated() {
+						return fmt.Errorf("%s has no seat (%w)", addr, err)
+					}
+					return nil
+				})
+			}
+			if s.kill(leader); returns {
+				s.move(leader)
+				s.start(leader)
+			}
+			s.wantIncrement(2)
+		})
+	}
+}
+
+func TestACoreThatMissedSeveralMovesMakesUpAMajority(t *testing.T) {
+	t.Parallel()
+	s := foundSite(t)
+	s.kill(2)
+	for sum := range int64(2) {
+		s.kill(0, 1)
+		s.move(0)
+		s.start(0, 1)
+		s.awaitVoters(2)
+		s.wantIncrement(2 + sum)
+	}
+	s.kill(1)
+	s.start(2)
+	s.awaitVoters(2)
+	s.wantIncrement(4)
+}
+
+// A core of the first release would take any lineage's word, so it must not be spoken to.
+func TestACoreOfFormat1IsOnlyOfTheFirstLineage(t *testing.T) {
+	t.Parallel()
+	old := wire.Hello{Cluster: cluster.NewID(), Node: wire.Node{Role: cluster.RoleCore, Name: "old"}, Reads: cluster.Format1}
+	moved := wire.Hello{Cluster: old.Cluster, Node: wire.Node{Role: cluster.RoleCore}, Lineage: cluster.Lineage{}.Next()}
+	oldVnode := old
+	if oldVnode.Role = cluster.RoleVnode; moved.Meets(&old) || old.Meets(&moved) || !moved.Meets(&oldVnode) || !old.Meets(&wire.Hello{Cluster: old.Cluster}) {
+		t.Error("only its cores should be kept from later lineages")
 	}
 }
 

@@ -88,7 +88,7 @@ func empty(dir string) error { return errors.Join(os.RemoveAll(dir), os.Mkdir(di
 type nearlyFull struct{ vfs.FS }
 
 func (nearlyFull) GetDiskUsage(string) (vfs.DiskUsage, error) {
-	return vfs.DiskUsage{AvailBytes: 5 * units.MiB}, nil
+	return vfs.DiskUsage{AvailBytes: units.MiB}, nil
 }
 
 func TestUnusableDirectoryIsRefusedAsItWasFound(t *testing.T) {

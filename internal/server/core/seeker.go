@@ -48,7 +48,7 @@ func newSeeker(m *member) *seeker {
 func (s *seeker) step(ctx context.Context) error {
 	m, own := s.member, s.standing()
 	if own.Footing == wire.FootingLed {
-		if s.led = time.Now(); len(own.Regrouping.Seats) > 0 && m.missesCores() {
+		if s.led, s.gathered = time.Now(), (time.Time{}); len(own.Regrouping.Seats) > 0 && m.missesCores() {
 			s.survey(ctx, own) // so that they hear of this lineage
 		}
 		return nil
@@ -80,7 +80,7 @@ func (s *seeker) step(ctx context.Context) error {
 	case slices.ContainsFunc(others, func(o *wire.Standing) bool { return o.Footing == wire.FootingLed }):
 		s.explain("cores of this cluster have gone on apart, and this one has commits that they lack, or is too far behind; the two sides will never merge. " +
 			"To keep what only this one has, take `durclient backup --stale --direct` from it; then start it with an empty directory and --join")
-	case m.benched:
+	default:
 		return s.gather(ctx, own, others)
 	}
 	return nil
@@ -115,10 +115,11 @@ func (s *seeker) gather(ctx context.Context, own *wire.Standing, others []*wire.
 	}
 	switch {
 	case plan == nil:
-		s.gathered = time.Time{}
-		s.explain("the core is at a new address, and waits for a leader or for a majority of the cores; --join must lead to their present addresses",
-			"found", len(others), "voters", len(own.Members.Voters()))
-	case founder == own && (complete || time.Since(s.gathered) > absencePatience):
+		if s.gathered = (time.Time{}); !own.Seated() {
+			s.explain("the core is at a new address, and waits for a leader or for a majority of the cores; --join must lead to their present addresses",
+				"found", len(others), "voters", len(own.Members.Voters()))
+		}
+	case founder == own && (complete && !own.Seated() || time.Since(s.gathered) > absencePatience):
 		return s.takeSeat(ctx, plan)
 	}
 	return nil
@@ -129,7 +130,7 @@ func (s *seeker) takeSeat(ctx context.Context, g *cluster.Regrouping) error {
 	return s.become(ctx, func(id *disk.Identity) {
 		// Only now is its log at rest.
 		if own := s.standing(); invited(own, g) {
-			id.Addr, id.NextDisk, id.Regrouping = own.Addr, 0, *g
+			id.Addr, id.Leaving, id.NextDisk, id.Regrouping = own.Addr, id.Leaving || id.NextDisk != 0, 0, *g
 			s.member.log.Info("the cores have regrouped at their present addresses", "cores", len(g.Seats), "generation", g.Lineage.Generation)
 		}
 	})
@@ -142,11 +143,16 @@ func (s *seeker) catchUpWith(ctx context.Context, own, other *wire.Standing) err
 	if other.Regrouping.Lineage == own.Regrouping.Lineage || time.Since(s.led) < absencePatience {
 		return nil
 	}
-	if !found || listed.Addr != "" && own.Written() != other.Regrouping.Lineage {
+	if !found || listed.Addr != "" && listed.Addr != own.Addr && own.Written() != other.Regrouping.Lineage {
 		s.explain("cores of this cluster have gone on apart, with no seat for this one; the two sides will never merge", "addr", other.Addr)
 		return nil
 	}
-	return s.become(ctx, func(id *disk.Identity) { id.NextDisk = disk.NewMark() })
+	return s.bench(ctx)
+}
+
+// bench has a core give up its ID, and look for another.
+func (s *seeker) bench(ctx context.Context) error {
+	return s.become(ctx, func(id *disk.Identity) { id.NextDisk, id.Leaving = disk.NewMark(), false })
 }
 
 // rejoin has the leader of another core remove this one's ID, and give it a new one.
@@ -159,7 +165,7 @@ func (s *seeker) rejoin(ctx context.Context, own, other *wire.Standing) error {
 		return roster, err
 	}
 	seat, listed := other.Members.ByID(id.Core)
-	if id.NextDisk == 0 && other.Members.Removed(id.Core) {
+	if id.NextDisk == 0 && !id.Leaving && other.Members.Removed(id.Core) {
 		return cluster.RemovedError(m.Name())
 	}
 	if !listed && !other.Members.Removed(id.Core) {
@@ -169,12 +175,14 @@ func (s *seeker) rejoin(ctx context.Context, own, other *wire.Standing) error {
 		if vacant, err := s.vacant(ctx, seat, own); !vacant {
 			return err
 		}
-		if id.NextDisk == 0 {
-			id.NextDisk = disk.NewMark()
-			if err := m.storage.dir.Amend(func(stored *disk.Identity) { stored.NextDisk = id.NextDisk }); err != nil {
-				return err
-			}
+	}
+	if id.NextDisk == 0 {
+		id.NextDisk = disk.NewMark()
+		if err := m.storage.dir.Amend(func(stored *disk.Identity) { stored.NextDisk, stored.Leaving = id.NextDisk, false }); err != nil {
+			return err
 		}
+	}
+	if listed {
 		if _, err := request(&wire.MemberRequest{Action: wire.MemberRemove, Name: seat.Name, ID: seat.ID, Addr: own.Addr}); wire.CodeOf(err) == wire.CodeRefused {
 			return err
 		} else if err != nil {

@@ -93,6 +93,20 @@ func (s *site) kill(cores ...int) {
 	}
 }
 
+// move gives some stopped cores new addresses.
+func (s *site) move(cores ...int) {
+	for _, i := range cores {
+		s.addrs[i] = newSite(s.t, newSimDisk()).addrs[0]
+	}
+}
+
+func (s *site) leader() int {
+	s.t.Helper()
+	name, err := admin.Cluster{Addrs: s.running()}.AwaitLeader(testcluster.Context(s.t), func(string) bool { return true })
+	must(s.t, err)
+	return int(name[len("core")] - '1')
+}
+
 func (s *site) running() (addrs []string) {
 	for _, c := range s.cores {
 		if c != nil {

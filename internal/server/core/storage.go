@@ -137,6 +137,8 @@ func (s *storage) complete(id disk.Identity) error {
 	return s.dir.SetIdentity(id)
 }
 
+func (s *storage) bytes() uint64 { return s.db.DiskBytes() + s.log.DiskBytes() }
+
 func (s *storage) closeStores() (err error) {
 	if s.log != nil {
 		err = s.log.Close()

@@ -14,6 +14,9 @@ const (
 	kindOwnership kind = 1 // cluster.Ownership
 	kindCheck     kind = 2 // the check's number
 	kindFormat    kind = 3 // cluster.Format; the release of format 1 stops at it
+	// These need format 2.
+	kindRewind  kind = 4 // 0; log time goes back to the entry's stamp
+	kindHorizon kind = 5 // kv.Version, before which the history is given up
 )
 
 func begin(k kind) *codec.Writer {
@@ -52,12 +55,26 @@ func FormatPayload(format cluster.Format) []byte {
 	return w.Buf
 }
 
+// RewindPayload returns the payload that takes log time back to its entry's stamp.
+func RewindPayload() []byte {
+	w := begin(kindRewind)
+	w.Uint(0)
+	return w.Buf
+}
+
+// HorizonPayload returns the payload that gives up the snapshots before a version.
+func HorizonPayload(version kv.Version) []byte {
+	w := begin(kindHorizon)
+	w.Uint(uint64(version))
+	return w.Buf
+}
+
 // command is a decoded payload. Its slices are reused, and point into the payload.
 type command struct {
 	kind      kind
 	txn       kv.Txn
 	ownership cluster.Ownership
-	check     uint64
+	number    uint64 // of a check, or a version
 	format    cluster.Format
 }
 
@@ -68,8 +85,8 @@ func (c *command) Decode(r *codec.Reader) {
 		c.txn.Decode(r)
 	case kindOwnership:
 		c.ownership.Decode(r)
-	case kindCheck:
-		c.check = r.Uint()
+	case kindCheck, kindRewind, kindHorizon:
+		c.number = r.Uint()
 	case kindFormat:
 		c.format = cluster.ReadFormat(r)
 	default:

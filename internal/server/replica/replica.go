@@ -20,9 +20,6 @@ import (
 	"github.com/ramdur/ramdur/internal/sys/prefetch"
 )
 
-// marksPerHistory is the number of steps in which the horizon trails log time.
-const marksPerHistory = 8
-
 // keptCommands is how many decoded commands are kept for their memory.
 const keptCommands = 256
 
@@ -70,6 +67,15 @@ func (a *Applied) Format() cluster.Format {
 		return 0
 	}
 	return a.Config.Format
+}
+
+// ReadersTime returns the log time by which readers may take keys for expired. In format 1
+// it is 0, since a transaction that saw such a key alive could still commit.
+func (a *Applied) ReadersTime() kv.Time {
+	if a.Format() < cluster.Format2 {
+		return 0
+	}
+	return a.Time
 }
 
 // Superseded is closed when there is a newer state.
@@ -179,11 +185,15 @@ func (r *Replica) applyEntry(e *cluster.Entry) (checks []uint64, err error) {
 				r.amend().Ownership = c.ownership
 			}
 		case kindCheck:
-			checks = append(checks, c.check)
+			checks = append(checks, c.number)
 		case kindFormat:
 			if c.format > r.config.Format {
 				r.amend().Format = c.format
 			}
+		case kindRewind:
+			r.rewind(e.Time)
+		case kindHorizon:
+			r.raiseHorizon(kv.Version(c.number))
 		}
 	}
 	r.certifier.Order(r.txns, at.Time)
@@ -219,25 +229,10 @@ func (r *Replica) decide(txn *kv.Txn, now kv.Time) {
 		}
 		r.store.Write(verdict.Version, txn.Writes)
 	case kv.Conflict:
-		r.conflicts.add(verdict.Key, now)
+		if verdict.Key != 0 {
+			r.conflicts.add(verdict.Key, now)
+		}
 	default:
-	}
-}
-
-// advanceHorizon keeps every snapshot readable for the history limit after it
-// was superseded.
-func (r *Replica) advanceHorizon() {
-	at, history := &r.position, r.config.Settings.History
-	for len(at.Marks) > 0 && at.Marks[0].Time.Add(history) < at.Time {
-		at.Horizon, at.Marks = at.Marks[0].Version, at.Marks[1:]
-	}
-	last := cluster.Mark{Version: at.Horizon}
-	if len(at.Marks) > 0 {
-		last = at.Marks[len(at.Marks)-1]
-	}
-	if at.Version > last.Version && at.Time >= last.Time.Add(history/marksPerHistory) {
-		// Clipped, because published positions share the slice.
-		at.Marks = append(slices.Clip(at.Marks), cluster.Mark{Time: at.Time, Version: at.Version})
 	}
 }
 
@@ -295,6 +290,14 @@ func (r *Replica) HoldsUntil(reads *kv.ReadSet, known kv.Version) kv.Version {
 		return known
 	}
 	return r.certifier.HoldsUntil(reads, known)
+}
+
+// Check returns the verdict that a transaction would get at a log time, or at the
+// present one if that is later.
+func (r *Replica) Check(txn *kv.Txn, at kv.Time) kv.Verdict {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return r.certifier.Check(txn, max(at, r.position.Time))
 }
 
 // Restore continues from another state. window calls load with each chunk of

@@ -43,7 +43,8 @@ func (s *Service) nodes(config *cluster.Config) []wire.Node {
 func (s *Service) serveTopology(req *transport.Request) error {
 	applied, err := s.serving()
 	if err == nil {
-		req.Reply(&wire.Topology{Version: applied.Version, Nodes: slices.DeleteFunc(s.nodes(applied.Config), func(n wire.Node) bool { return n.Addr == "" })})
+		nodes := slices.DeleteFunc(s.nodes(applied.Config), func(n wire.Node) bool { return n.Addr == "" })
+		req.Reply(&wire.Topology{Version: applied.Version, Nodes: nodes, Time: applied.ReadersTime()})
 	}
 	return err
 }
@@ -94,7 +95,7 @@ func (s *Service) Survey(ctx context.Context) (*wire.Status, error) {
 	}
 	defer s.peers.Prune()
 	config := s.cfg.Replica.Applied().Config
-	status := &wire.Status{Cluster: s.cfg.Server.Self().Cluster, Settings: config.Settings, Format: config.Format, DiskFull: config.DiskFull}
+	status := &wire.Status{Cluster: s.cfg.Server.Self().Cluster, Settings: config.Settings, Format: config.Format, DiskFull: s.DiskFull()}
 	for _, node := range s.nodes(config) {
 		status.Nodes = append(status.Nodes, wire.NodeStatus{Node: node, State: wire.StateDown})
 	}

@@ -39,6 +39,7 @@ func (s *Service) serveChanges(req *transport.Request) error {
 			return err
 		}
 		batch = wire.Changes{After: batch.Through, Through: chunk.Last, History: applied.Config.Settings.History, Written: batch.Written[:0]}
+		batch.Time = s.cfg.Replica.Applied().ReadersTime()
 		err = certifier.Commits(chunk.Records, func(version kv.Version, keys [][]byte) error {
 			for _, key := range keys {
 				if kv.HasAnyPrefix(key, request.Prefixes) {

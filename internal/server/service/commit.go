@@ -85,14 +85,14 @@ func (c *committer) newHandler() transport.Handler {
 		if _, err := c.service.serving(); err != nil {
 			return err
 		}
-		return c.submit(txn.ID, encoded, remoteClient{req.Later()})
+		return c.submit(&txn, encoded, remoteClient{req.Later()})
 	}
 }
 
 // Commit commits a transaction of this node's own.
 func (s *Service) Commit(ctx context.Context, txn *kv.Txn) (kv.Verdict, error) {
 	answer := make(localClient, 1)
-	if err := s.commits.submit(txn.ID, codec.Marshal(txn), answer); err != nil {
+	if err := s.commits.submit(txn, codec.Marshal(txn), answer); err != nil {
 		return kv.Verdict{}, err
 	}
 	select {
@@ -103,8 +103,15 @@ func (s *Service) Commit(ctx context.Context, txn *kv.Txn) (kv.Verdict, error) {
 	}
 }
 
-func (c *committer) submit(id kv.TxnID, encoded []byte, client commitClient) error {
-	charge := pendingBytes + len(encoded)
+func (c *committer) submit(txn *kv.Txn, encoded []byte, client commitClient) error {
+	if err := c.service.admit(txn); err != nil {
+		if verdict := c.service.cfg.Replica.Check(txn, 0); verdict.Outcome == kv.Duplicate {
+			client.decided(&verdict)
+			return nil
+		}
+		return err
+	}
+	id, charge := txn.ID, pendingBytes+len(encoded)
 	if !c.budget.Take(charge) {
 		c.service.metrics.Overloads.Inc()
 		return wire.Errorf(wire.CodeOverloaded, "%s has too many commits in progress", c.service.name)

@@ -22,21 +22,21 @@ func (s *Service) BufferBytes() int64 { return s.cfg.BufferBytes }
 func (s *Service) Applied() *replica.Applied { return s.cfg.Replica.Applied() }
 
 // Newest returns the newest version that the node has applied, however stale.
-func (s *Service) Newest() (kv.Version, error) {
+func (s *Service) Newest() (Moment, error) {
 	applied, err := s.serving()
 	if err != nil {
-		return 0, err
+		return Moment{}, err
 	}
-	return applied.Version, nil
+	return momentOf(applied), nil
 }
 
 // Fresh returns a version that has every commit acknowledged maxStale before at.
-func (s *Service) Fresh(at time.Time, maxStale time.Duration) (kv.Version, error) {
+func (s *Service) Fresh(at time.Time, maxStale time.Duration) (Moment, error) {
 	if since := at.Sub(s.freshness.origin); !s.freshness.proof.Load().covers(since, maxStale) {
 		ctx, cancel := context.WithTimeout(s.ctx, readTimeout)
 		defer cancel()
 		if err := s.awaitFresh(ctx, since, maxStale); err != nil {
-			return 0, err
+			return Moment{}, err
 		}
 	}
 	return s.Newest()

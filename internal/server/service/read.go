@@ -40,13 +40,16 @@ func (s *Service) NewReadHandler(reader Reader) transport.Handler {
 		}
 		ahead.from(req, request.Keys)
 		var arrived time.Duration
-		ready := true
-		reply.Snapshot = request.Version
-		if request.Mode == wire.Fresh {
+		var ready bool
+		if request.Mode == wire.AtSnapshot {
+			applied := s.cfg.Replica.Applied()
+			reply.Snapshot, reply.Time, ready = request.Version, applied.ReadersTime(), applied.Version >= request.Version
+		} else {
 			arrived = s.freshness.now()
 			// The proof comes first: it is for a state that was applied before it.
 			ready = s.freshness.proof.Load().covers(arrived, request.MaxStale)
-			reply.Snapshot = s.cfg.Replica.Applied().Version
+			applied := s.cfg.Replica.Applied()
+			reply.Snapshot, reply.Time = applied.Version, applied.ReadersTime()
 			ready = ready && reply.Snapshot >= request.Version
 		}
 		if ready {
@@ -71,12 +74,15 @@ func (s *Service) readLater(req *transport.Request, reader Reader, request wire.
 	}
 	return s.Go(req, held, readTimeout, func(ctx context.Context) (codec.Encodable, error) {
 		defer s.timeSlowRead(s.freshness.now())
-		snapshot, err := s.snapshot(ctx, request.When, arrived)
-		if err != nil {
-			return nil, err
-		}
-		reply := &wire.ReadReply{Snapshot: snapshot, Items: make([]kv.Item, len(keys))}
-		return reply, reader.Wait(ctx, snapshot, keys, reply.Items)
+		reply := new(wire.ReadReply)
+		return reply, s.readAt(ctx, request.When, arrived, func(at Moment, due func(kv.Time)) error {
+			*reply = wire.ReadReply{Snapshot: at.Version, Time: at.Time, Items: make([]kv.Item, len(keys))}
+			err := reader.Wait(ctx, at.Version, keys, reply.Items)
+			for i := range reply.Items {
+				due(reply.Items[i].Deadline)
+			}
+			return err
+		})
 	})
 }
 
@@ -86,18 +92,19 @@ func (s *Service) timeSlowRead(began time.Duration) {
 
 // snapshot chooses the snapshot of a request, waiting until there is one that is
 // fresh enough.
-func (s *Service) snapshot(ctx context.Context, when wire.When, arrived time.Duration) (kv.Version, error) {
+func (s *Service) snapshot(ctx context.Context, when wire.When, arrived time.Duration) (Moment, error) {
 	if when.Mode == wire.AtSnapshot {
-		return when.Version, nil
+		err := s.cfg.Replica.AwaitVersion(ctx, when.Version)
+		return Moment{when.Version, s.cfg.Replica.Applied().ReadersTime()}, err
 	}
 	if err := s.awaitFresh(ctx, arrived, when.MaxStale); err != nil {
-		return 0, err
+		return Moment{}, err
 	}
 	err := s.cfg.Replica.AwaitVersion(ctx, when.Version)
 	hasAll := s.freshness.proof.Load().covers(arrived, 0)
-	newest := s.cfg.Replica.Applied().Version
-	if err != nil && hasAll && newest < when.Version { // no other node would do better
-		err = wire.Errorf(wire.CodeInvalid, "there is no version %d: the newest is %d", when.Version, newest)
+	newest := momentOf(s.cfg.Replica.Applied())
+	if err != nil && hasAll && newest.Version < when.Version { // no other node would do better
+		err = wire.Errorf(wire.CodeInvalid, "there is no version %d: the newest is %d", when.Version, newest.Version)
 	}
 	return newest, err
 }

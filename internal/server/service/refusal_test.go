@@ -132,7 +132,7 @@ func badRequests(t *testing.T, addr string) {
 		"endless TTL":       {wire.OpCommit, txn(kv.Write{Key: []byte("b"), TTL: math.MaxInt64}), wire.CodeInvalid, "TTL that is too long"},
 		"ranges overlap":    {wire.OpCommit, with(func(t *kv.Txn) { t.Ranges = make([]kv.Range, 2) }), wire.CodeInvalid, "ascending and disjoint"},
 		"trailing bytes":    {wire.OpCommit, encoded(append(slices.Clip(valid), 0)), wire.CodeInvalid, "1 bytes after the end"},
-		"unknown field":     {wire.OpCommit, encoded(slices.Concat([]byte{valid[0] + 2}, valid[1:], []byte{0x90, 0})), wire.CodeInvalid, "this release does not have"},
+		"unknown field":     {wire.OpCommit, encoded(slices.Concat([]byte{valid[0] + 3}, valid[1:], []byte{0x90, 1, 0})), wire.CodeInvalid, "this release does not have"},
 		"not MessagePack":   {wire.OpCommit, encoded{0xc1}, wire.CodeInvalid, "malformed"},
 		"claimed length":    {wire.OpCommit, encoded{0xdd, 0x7f, 0xff, 0xff, 0xff}, wire.CodeInvalid, "with 0 bytes left"},
 		"read of long key":  {wire.OpRead, read("a", long), wire.CodeTooLarge, "the limit is 4 KiB"},

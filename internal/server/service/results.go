@@ -65,7 +65,8 @@ func (rs *results) extend(call string) []kv.Result {
 	defer rs.mu.Unlock()
 	list, _ := rs.byCall.GetIfPresent(call)
 	if len(list) > 0 {
-		if until := rs.replica.HoldsUntil(&list[0].Reads, list[0].Until); until > list[0].Until {
+		if until := rs.replica.HoldsUntil(&list[0].Reads, list[0].Until); until > list[0].Until &&
+			!list[0].Deadline.Before(rs.replica.Applied().ReadersTime()) {
 			list = slices.Clone(list)
 			list[0].Until = until
 			rs.byCall.Set(call, list)

@@ -2,8 +2,10 @@ package service
 
 import (
 	"context"
+	"sync"
 
 	"github.com/ramdur/ramdur/internal/data/codec"
+	"github.com/ramdur/ramdur/internal/data/kv"
 	"github.com/ramdur/ramdur/internal/net/transport"
 	"github.com/ramdur/ramdur/internal/net/wire"
 )
@@ -17,16 +19,20 @@ func (s *Service) serveScan(req *transport.Request) error {
 		return err
 	}
 	arrived := s.freshness.now()
-	return s.Go(req, len(request.Range.Start)+len(request.Range.End), readTimeout, func(ctx context.Context) (_ codec.Encodable, err error) {
+	return s.Go(req, len(request.Range.Start)+len(request.Range.End), readTimeout, func(ctx context.Context) (codec.Encodable, error) {
 		defer s.timeSlowRead(arrived)
 		reply := new(wire.ScanReply)
-		if reply.Snapshot, err = s.snapshot(ctx, request.When, arrived); err == nil {
-			err = s.awaitPage(ctx)
-		}
-		if err == nil {
-			reply.Page, err = s.cfg.Backend.Scan(ctx, reply.Snapshot, &request.Scan)
-		}
-		return reply, err
+		paging := sync.OnceValue(func() error { return s.awaitPage(ctx) })
+		return reply, s.readAt(ctx, request.When, arrived, func(at Moment, due func(kv.Time)) (err error) {
+			if err = paging(); err == nil {
+				reply.Snapshot, reply.Time = at.Version, at.Time
+				reply.Page, err = s.cfg.Backend.Scan(ctx, at.Version, &request.Scan)
+			}
+			for i := range reply.Rows {
+				due(reply.Rows[i].Deadline)
+			}
+			return err
+		})
 	})
 }
 

@@ -33,6 +33,7 @@ type Log interface {
 	Propose(payload []byte) (sent bool)
 	ReadIndex(ctx context.Context) (uint64, error)
 	Leadership() broadcast.Leadership
+	DiskFull() bool
 	ChangeMembers(ctx context.Context, req *wire.MemberRequest) (wire.Roster, error)
 }
 
@@ -59,6 +60,8 @@ type Config struct {
 	// Placed, if set, says whether a configuration has this node at its address. Until one
 	// does the node serves nothing, since the other addresses there may be of its originals.
 	Placed func(*cluster.Config) bool
+	// Clock is the node's best idea of the time.
+	Clock func() time.Time
 	// Alive returns the nodes that gossip believes to be up.
 	Alive func() []wire.Node
 	// BufferBytes bounds the commits that await a verdict and, separately, the
@@ -111,6 +114,9 @@ func New(cfg Config) *Service {
 	server.Handle(wire.OpDigest, s.serveDigest)
 	server.Handle(wire.OpMember, s.serveMember)
 	server.Handle(wire.OpUpgrade, s.serveUpgrade)
+	server.Handle(wire.OpConfirm, s.serveConfirm)
+	server.Handle(wire.OpTimeOf, s.serveTimeOf)
+	server.Handle(wire.OpCompact, s.serveCompact)
 	server.Screen = s.screen
 	return s
 }

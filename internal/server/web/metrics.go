@@ -32,7 +32,7 @@ func (c collector) Collect(metrics chan<- prometheus.Metric) {
 	out.ofNode(new(node.Describe()))
 	out.ofClients(transport.Clients())
 	if config := node.Applied().Config; config != nil {
-		out.ofCluster(config)
+		out.ofCluster(config, node.DiskFull())
 	}
 	if staleness, known := node.Staleness(); known {
 		out.emit(prometheus.GaugeValue, "staleness_seconds", "How old a commit can be that this node lacks.", staleness.Seconds(), nil)
@@ -76,10 +76,10 @@ func (out samples) ofClients(clients transport.Occupancy) {
 	out.emit(prometheus.CounterValue, "clients_refused_total", "Times that a client found no file descriptor left for it.", float64(clients.Refused), nil)
 }
 
-func (out samples) ofCluster(config *cluster.Config) {
+func (out samples) ofCluster(config *cluster.Config, diskFull bool) {
 	out.gauge("cluster_format", "The cluster's format.", uint64(config.Format))
 	out.gauge("upgrade_unfinished", "1 if the node reads a newer format than the cluster has.", number(upgradeUnfinished(config.Format)))
-	out.gauge("disk_full", "1 while the cluster refuses growth, as no majority of the cores has room.", number(config.DiskFull))
+	out.gauge("disk_full", "1 while the cluster refuses growth, as no majority of the cores has room.", number(diskFull))
 }
 
 func (out samples) emit(kind prometheus.ValueType, name, help string, value float64, labels prometheus.Labels) {

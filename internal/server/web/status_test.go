@@ -46,7 +46,7 @@ func shown(t *testing.T, node wire.NodeStatus, diskFull bool) string {
 	registry, reply := prometheus.NewRegistry(), httptest.NewRecorder()
 	registry.MustRegister(prometheus.CollectorFunc(func(out chan<- prometheus.Metric) {
 		samples(out).ofNode(&node)
-		samples(out).ofCluster(&cluster.Config{DiskFull: diskFull})
+		samples(out).ofCluster(new(cluster.Config), diskFull)
 	}))
 	promhttp.HandlerFor(registry, promhttp.HandlerOpts{}).ServeHTTP(reply, httptest.NewRequest("GET", "/metrics", nil))
 	must(t, json.NewEncoder(reply).Encode(newStatusJSON(&wire.Status{Nodes: []wire.NodeStatus{node}, DiskFull: diskFull})))

@@ -34,8 +34,8 @@ const (
 // identityPrefix is followed by the format, in every format.
 const identityPrefix = "RAM-DUR data directory, format "
 
-// minFreeBytes lets a core recover its log and take one more checkpoint.
-const minFreeBytes = 128 * units.MiB
+// minFreeBytes lets a core open its stores.
+const minFreeBytes = 4 * units.MiB
 
 // ErrNotEmpty is matched by the refusal to fill a directory that has other contents.
 var ErrNotEmpty = errors.New("not empty")
@@ -58,7 +58,9 @@ type Identity struct {
 	Addr string
 	// NextDisk is set while the core gives up its ID to get another. It is the mark that
 	// the directory will then have.
-	NextDisk   uint64
+	NextDisk uint64
+	// Leaving says that it has regrouped since, and the log may still have that request.
+	Leaving    bool
 	Regrouping cluster.Regrouping
 	Origin     cluster.ID // see wire.Hello
 }
@@ -71,13 +73,14 @@ func (id *Identity) Complete() bool { return id.Core != 0 }
 
 // Encode writes the identity.
 func (id *Identity) Encode(w *codec.Writer) {
-	w.Array(8)
+	w.Array(9)
 	w.Uint(id.Disk)
 	w.Bytes(id.Cluster[:])
 	w.Uint(uint64(id.Core))
 	w.Bool(id.Restored)
 	w.String(id.Addr)
 	w.Uint(id.NextDisk)
+	w.Bool(id.Leaving)
 	id.Regrouping.Encode(w)
 	w.Bytes(id.Origin[:])
 }
@@ -89,8 +92,8 @@ func (id *Identity) Decode(r *codec.Reader) {
 	r.Fixed(id.Cluster[:])
 	id.Core = cluster.CoreID(r.Uint())
 	id.Restored = r.Bool()
-	if r.Optional(&extra, 4) {
-		id.Addr, id.NextDisk = r.String(cluster.MaxAddrBytes), r.Uint()
+	if r.Optional(&extra, 5) {
+		id.Addr, id.NextDisk, id.Leaving = r.String(cluster.MaxAddrBytes), r.Uint(), r.Bool()
 		id.Regrouping.Decode(r)
 		r.Fixed(id.Origin[:])
 	}
@@ -123,7 +126,9 @@ func OpenDir(guard *Guard, path string) (*Dir, error) {
 			syscall.ENOSPC, path, units.Bytes(usage.AvailBytes), units.Bytes(minFreeBytes))
 	}
 	var err error
-	if d.lock, err = guard.Lock(d.Join(lockFile)); err != nil {
+	if d.lock, err = guard.Lock(d.Join(lockFile)); errors.As(err, new(*fs.PathError)) {
+		return nil, fmt.Errorf("cannot lock data directory %s: %w", path, err)
+	} else if err != nil {
 		return nil, fmt.Errorf("cannot lock data directory %s: %w; if another coreserver is using it, stop that one or choose another --data-dir", path, err)
 	}
 	if err := d.readIdentity(); err != nil {
@@ -197,7 +202,7 @@ func (d *Dir) readIdentity() error {
 	if err != nil {
 		return err
 	}
-	content, err := io.ReadAll(io.LimitReader(f, 16*units.KiB))
+	content, err := io.ReadAll(io.LimitReader(f, 32*units.KiB))
 	if err = errors.Join(err, f.Close()); err != nil {
 		return err
 	}

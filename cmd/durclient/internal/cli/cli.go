@@ -108,7 +108,7 @@ func (a *app) rootCommand() *cobra.Command {
 	addGroup(root, "Data:", a.getCommand(), a.putCommand(), a.delCommand(), a.incrCommand(), a.scanCommand(), a.watchCommand(),
 		a.ttlCommand(), a.expireCommand(), a.persistCommand(), a.txnCommand(), a.shellCommand(), a.importCommand(), a.exportCommand())
 	addGroup(root, "Operations:", a.statusCommand(), a.readyCommand(), a.benchCommand(), a.backupCommand(), a.restoreCommand(), a.verifyCommand(), a.memberCommand(),
-		a.upgradeCommand(), a.certsCommand())
+		a.upgradeCommand(), a.compactCommand(), a.certsCommand())
 	return root
 }
 

@@ -104,6 +104,8 @@ func (a *app) advise(err error) string {
 		return ""
 	case errors.Is(err, client.ErrDenied), wire.CodeOf(err) == wire.CodeDenied:
 		return adviseOnDenial(err.Error())
+	case errors.Is(err, client.ErrDiskFull):
+		return "Nothing was written. `durclient status` shows each core's free space; after deleting keys, `durclient compact` returns theirs at once."
 	case errors.Is(err, client.ErrConflict):
 		return "Another transaction changed what this one read. Nothing was written; run it again."
 	case errors.Is(err, client.ErrTooOld):

@@ -25,7 +25,7 @@ func (a *app) memberCommand() *cobra.Command {
 		return func(cmd *cobra.Command, args []string) error {
 			roster, err := a.askMembers(cmd.Context(), wire.MemberRequest{Action: action, Name: strings.Join(args, "")})
 			if err == nil {
-				a.printRoster(roster)
+				a.printRoster(roster, a.reachable(cmd.Context()))
 			}
 			return err
 		}
@@ -65,7 +65,7 @@ func (a *app) memberAddCommand() *cobra.Command {
 			command := fmt.Sprintf("coreserver --name %s --data-dir %[1]s --listen %s --join %s",
 				shellWord(name), shellWord(addr), shellWord(strings.Join(roster.Members.Addrs(), ",")))
 			if a.out.json {
-				a.out.printJSON(rosterJSON{Members: membersJSON(roster), Command: command})
+				a.out.printJSON(rosterJSON{Members: membersJSON(roster, a.reachable(ctx)), Command: command})
 			} else {
 				a.note("%s has a place as a learner. Start it on its machine, with an empty data directory:", name)
 				fmt.Fprintln(a.out, command)
@@ -130,9 +130,24 @@ type memberJSON struct {
 	Name string `json:"name"`
 	Addr string `json:"addr"`
 	Role string `json:"role"`
+	// Reachable is nil if nobody could be asked.
+	Reachable *bool `json:"reachable"`
 }
 
-func membersJSON(roster *wire.Roster) (members []memberJSON) {
+// reachable returns, by name, whether each node answers the one that is asked.
+func (a *app) reachable(ctx context.Context) map[string]*bool {
+	ctx, cancel := context.WithTimeout(ctx, a.timeout)
+	defer cancel()
+	answers := map[string]*bool{}
+	if status, err := a.admin().Status(ctx); err == nil {
+		for _, n := range status.Nodes {
+			answers[n.Name] = new(n.State != wire.StateDown)
+		}
+	}
+	return answers
+}
+
+func membersJSON(roster *wire.Roster, reachable map[string]*bool) (members []memberJSON) {
 	for _, core := range roster.Members.Cores {
 		role := "voter"
 		switch {
@@ -143,20 +158,24 @@ func membersJSON(roster *wire.Roster) (members []memberJSON) {
 		case core.Learner:
 			role = "learner"
 		}
-		members = append(members, memberJSON{ID: uint64(core.ID), Name: core.Name, Addr: core.Addr, Role: role})
+		members = append(members, memberJSON{ID: uint64(core.ID), Name: core.Name, Addr: core.Addr, Role: role, Reachable: reachable[core.Name]})
 	}
 	return members
 }
 
-func (a *app) printRoster(roster *wire.Roster) {
-	members := membersJSON(roster)
+func (a *app) printRoster(roster *wire.Roster, reachable map[string]*bool) {
+	members := membersJSON(roster, reachable)
 	if a.out.json {
 		a.out.printJSON(rosterJSON{Members: members})
 		return
 	}
-	rows := [][]string{{"NAME", "ID", "ADDRESS", "ROLE"}}
+	rows := [][]string{{"NAME", "ID", "ADDRESS", "ROLE", "STATE"}}
 	for _, m := range members {
-		rows = append(rows, []string{m.Name, decimal(m.ID), m.Addr, m.Role})
+		state := "unknown"
+		if m.Reachable != nil {
+			state = map[bool]string{true: "reachable", false: "unreachable"}[*m.Reachable]
+		}
+		rows = append(rows, []string{m.Name, decimal(m.ID), m.Addr, m.Role, state})
 	}
 	a.out.printTable(rows)
 }

@@ -83,6 +83,7 @@ func (a *app) restore(ctx context.Context, name, dataDir string, adjust func(*cl
 		fmt.Fprintf(a.out, "restored version %d (%v) into %s\n", header.Version, units.Bytes(read.bytes), oneLine(dataDir))
 	}
 	a.note(`This is a new cluster: cores of the old one cannot join it with their data directories.
+Its versions start far above the old one's, so that none is used twice.
 Start it:
   coreserver --data-dir %s --listen %[2]s
 Then grow it, giving each further core an empty directory:

@@ -72,7 +72,13 @@ func (a *app) printStatus(status *wire.Status) {
 	if status.Leader == "" {
 		a.note("%s", explainNoLeader(status))
 	}
+	if status.DiskFull {
+		a.note("Writes other than deletes are refused: no majority of the cores has free disk space.")
+	}
 	for _, n := range status.Nodes {
+		if n.Room != wire.RoomEnough {
+			a.note("%s is low on disk space: %v is free.", n.Name, units.Bytes(n.FreeDiskBytes))
+		}
 		if n.Overflow > 0 {
 			a.note("%d partitions do not fit in %s, so cores serve them. Raise its --max-memory or add a vnode.", n.Overflow, n.Name)
 		}
@@ -96,6 +102,7 @@ type statusJSON struct {
 	Partitions     int        `json:"partitions"`
 	HistorySeconds float64    `json:"history_seconds"`
 	WindowBytes    int        `json:"window_bytes"`
+	DiskFull       bool       `json:"disk_full"`
 	Nodes          []nodeJSON `json:"nodes"`
 }
 
@@ -114,6 +121,7 @@ type nodeJSON struct {
 	MemoryBytes        uint64 `json:"memory_bytes"`
 	MaxMemoryBytes     uint64 `json:"max_memory_bytes"`
 	DiskBytes          uint64 `json:"disk_bytes"`
+	FreeDiskBytes      uint64 `json:"free_disk_bytes"`
 	LogBytes           uint64 `json:"log_bytes"`
 	countersJSON
 }
@@ -129,14 +137,14 @@ type countersJSON struct {
 
 func newStatusJSON(status *wire.Status) statusJSON {
 	out := statusJSON{
-		Cluster: status.Cluster.String(), Leader: status.Leader, Version: uint64(status.Version),
+		Cluster: status.Cluster.String(), Leader: status.Leader, Version: uint64(status.Version), DiskFull: status.DiskFull,
 		Partitions: status.Settings.Partitions, HistorySeconds: status.Settings.History.Seconds(), WindowBytes: status.Settings.WindowBytes,
 	}
 	for _, n := range status.Nodes {
 		out.Nodes = append(out.Nodes, nodeJSON{
 			Name: n.Name, Role: n.Role.String(), Addr: n.Addr, State: string(n.State), Version: uint64(n.Version), LogIndex: n.Index,
 			Partitions: n.Partitions, LoadedPartitions: n.Whole, OverflowPartitions: n.Overflow, OwnedKeys: n.OwnedKeys, CachedKeys: n.CachedKeys,
-			MemoryBytes: n.MemoryBytes, MaxMemoryBytes: n.MaxMemoryBytes, DiskBytes: n.DiskBytes, LogBytes: n.LogBytes,
+			MemoryBytes: n.MemoryBytes, MaxMemoryBytes: n.MaxMemoryBytes, DiskBytes: n.DiskBytes, FreeDiskBytes: n.FreeDiskBytes, LogBytes: n.LogBytes,
 			countersJSON: countersJSON{Reads: n.Reads, Hits: n.Hits, RemoteReads: n.RemoteReads, CoreReads: n.CoreReads, Commits: n.Commits, Aborts: n.Aborts},
 		})
 	}

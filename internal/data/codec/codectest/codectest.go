@@ -24,6 +24,8 @@ type Sample struct {
 	Hex   string
 	// Closed says that the type refuses trailing fields instead of skipping them.
 	Closed bool
+	// Brief says that it leaves out optional fields, so a further one would not be unknown.
+	Brief bool
 }
 
 func (s *Sample) blank() Message {
@@ -59,6 +61,7 @@ func (s *Sample) check(t *testing.T) {
 
 	got = s.blank()
 	switch err := codec.Unmarshal(withNewField(data), got); {
+	case s.Brief:
 	case s.Closed && err == nil:
 		t.Error("an unknown field was accepted")
 	case !s.Closed && (err != nil || !reflect.DeepEqual(got, s.Value)):

@@ -1,0 +1,120 @@
+package core
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"math"
+	"time"
+
+	"github.com/ramdur/ramdur/broadcast"
+	"github.com/ramdur/ramdur/internal/data/codec"
+	"github.com/ramdur/ramdur/internal/data/units"
+	"github.com/ramdur/ramdur/internal/net/transport"
+	"github.com/ramdur/ramdur/internal/net/wire"
+	"github.com/ramdur/ramdur/internal/server/replica"
+	"github.com/ramdur/ramdur/internal/server/service"
+)
+
+const (
+	roomPeriod = 50 * time.Millisecond
+	// lastBytes are left alone whatever happens, so that the core can start again.
+	lastBytes = 8 * units.MiB
+	// leastRetained is the log that is kept however short of space the core is.
+	leastRetained = units.MiB
+)
+
+// freeSpace is how a core's disk stands.
+type freeSpace struct {
+	// bytes is what the disk has left, and spare what it will have after the next checkpoint.
+	bytes, spare int64
+	room         wire.Room
+}
+
+// roomOf judges the spare bytes of a disk. A core needs room for the commits that are on
+// their way, and to rewrite some files in order to drop what has been deleted.
+func roomOf(spare, total int64, before wire.Room) wire.Room {
+	short := max(min(total/4, 256*units.MiB), 4*lastBytes)
+	limits := [...]int64{wire.RoomLow: max(short*3/2, min(total/10, 10*units.GiB)), wire.RoomShort: short, wire.RoomNone: short / 3}
+	for room := wire.RoomNone; room > wire.RoomEnough; room-- {
+		// Leaving a state takes a little more than entering it.
+		if spare < limits[room] || room <= before && spare < limits[room]+short/16 {
+			return room
+		}
+	}
+	return wire.RoomEnough
+}
+
+// watchRoom measures the disk, and tells the node what that and the other cores' disks mean.
+func (m *member) watchRoom() {
+	before, own := m.free.Load(), &freeSpace{spare: math.MaxInt64}
+	if usage, err := m.guard.GetDiskUsage(m.cfg.DataDir); err == nil && usage.TotalBytes > 0 {
+		own.bytes = int64(usage.AvailBytes)
+		own.spare = own.bytes - m.storage.db.UnflushedBytes()
+		own.room = roomOf(own.spare, int64(usage.TotalBytes), before.room)
+	}
+	m.free.Store(own)
+
+	members := m.members()
+	voters := len(members.Voters())
+	roomy, short := m.vitals.rooms()
+	dispensable := 2*roomy > voters
+	switch self, listed := members.ByID(m.id.Core); {
+	case !listed || self.Learner:
+		dispensable = true
+	case own.room < wire.RoomShort:
+		roomy++
+	default:
+		short++
+	}
+	space := broadcast.Space{
+		RetainBytes: min(m.cfg.LogRetainBytes, max(leastRetained, own.spare/16)),
+		Full:        short > 0 && 2*roomy <= voters,
+		Short:       own.room >= wire.RoomShort,
+		Aside:       own.room == wire.RoomNone && dispensable || own.spare < lastBytes,
+	}
+	m.logRoom(before, own, space.Full)
+	m.node.SetSpace(space)
+}
+
+func (m *member) logRoom(before, now *freeSpace, full bool) {
+	free := slog.String("free", units.Bytes(now.bytes).String())
+	switch {
+	case now.room == before.room:
+	case now.room == wire.RoomEnough:
+		m.log.Info("the disk has room again", free)
+	case now.room > before.room:
+		m.log.Warn([...]string{
+			wire.RoomLow:   "free disk space is low",
+			wire.RoomShort: "free disk space is too low for the data to grow",
+			wire.RoomNone:  "the disk is nearly full; this core stands aside if the others can go on without it",
+		}[now.room], free, "data_dir", m.cfg.DataDir)
+	}
+	switch {
+	case full == m.node.DiskFull():
+	case full:
+		m.log.Warn("no majority of the cores has free disk space; refusing all writes but deletes")
+	default:
+		m.log.Info("a majority of the cores has free disk space again; taking writes")
+	}
+}
+
+// serveReclaim returns the space of all that is dead once a log entry has been applied.
+func (b *backend) serveReclaim(req *transport.Request) error {
+	var index wire.Number
+	if err := req.Body.Whole(&index); err != nil {
+		return err
+	}
+	c := b.core
+	return c.service.Go(req, 0, service.CompactTimeout, func(ctx context.Context) (codec.Encodable, error) {
+		applying, cancel := context.WithTimeout(ctx, 5*waitTimeout)
+		defer cancel()
+		if _, err := c.replica.Await(applying, func(a *replica.Applied) bool { return a.Index >= uint64(index) }); err != nil {
+			return nil, wire.Errorf(wire.CodeUnavailable, "it is behind the log")
+		}
+		done := &wire.Reclaimed{Name: c.Name(), BytesBefore: c.storage.bytes()}
+		err := errors.Join(c.node.Trim(min(c.cfg.LogRetainBytes, 4*leastRetained)), c.storage.db.Compact(ctx))
+		done.BytesAfter = c.storage.bytes()
+		return done, err
+	})
+}
