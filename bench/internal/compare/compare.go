@@ -29,6 +29,8 @@ type Config struct {
 	// the rows named, and the systems whose names start so.
 	Quick         bool
 	Rows, Systems []string
+	// Release names the commit that is built in Site.Release, if there is one.
+	Release string
 	// Progress is told of each measurement.
 	Progress io.Writer
 }
@@ -40,6 +42,9 @@ func (cfg *Config) wants(row string) bool {
 }
 
 func (cfg *Config) enters(system string) bool {
+	if system == release && cfg.Release == "" {
+		return false
+	}
 	return len(cfg.Systems) == 0 || kv.HasAnyPrefix(system, cfg.Systems)
 }
 

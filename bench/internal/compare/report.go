@@ -85,6 +85,11 @@ func (r *Report) ratios() (all []ratio) {
 		{"update_vs_etcd", "update", ramdur, etcd, rate, false, 6},
 		{"p99_vs_etcd", "mix", ramdur, etcd, func(c *Cell) float64 { return c.ReadP99 }, true, 0.15},
 		{"single_client_vs_etcd", "single", ramdur, etcd, func(c *Cell) float64 { return c.UpdateP50 }, true, 0.7},
+		{"mix_vs_release", "mix", ramdur, release, rate, false, 1.35},
+		{"update_vs_release", "update", ramdur, release, rate, false, 1.5},
+		{"update_p99_vs_release", "mix", ramdur, release, func(c *Cell) float64 { return c.UpdateP99 }, true, 0.4},
+		{"readonly_vs_release", "readonly", ramdur, release, rate, false, 1},
+		{"single_client_vs_release", "single", ramdur, release, func(c *Cell) float64 { return c.UpdateP50 }, true, 1},
 		{"near_cache_vs_none", "cached", ramdurCached, ramdur, rate, false, 10},
 		{"near_cache_single_client", "cached-single", ramdurCached, ramdur, rate, false, 10},
 	} {

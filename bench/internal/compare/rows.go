@@ -16,6 +16,7 @@ const (
 	ramdurStrict = "RAM-DUR, Strict"
 	ramdurCached = "RAM-DUR, near cache"
 	ramdurGet    = "RAM-DUR, near cache, Get"
+	release      = "release"
 	etcd         = "etcd"
 	etcdStrict   = "etcd, linearizable"
 	redis        = "Redis"
@@ -39,6 +40,13 @@ var contestants = []contestant{
 		}
 		return r.System, nil
 	}, map[string]string{ramdur: "", ramdurStrict: systems.Linearizable, ramdurCached: systems.Cached, ramdurGet: systems.CachedGet}},
+	{func(ctx context.Context, site systems.Site) (*systems.System, error) {
+		r, err := site.Release().RAMDUR(ctx, 3)
+		if err != nil {
+			return nil, err
+		}
+		return r.System, nil
+	}, map[string]string{release: ""}},
 	{func(ctx context.Context, site systems.Site) (*systems.System, error) { return site.Etcd(ctx) },
 		map[string]string{etcd: "", etcdStrict: systems.Linearizable}},
 	{func(ctx context.Context, site systems.Site) (*systems.System, error) { return site.Redis(ctx, true) },
@@ -65,15 +73,15 @@ type row struct {
 }
 
 func rows(keys int) []row {
-	zipfian, all := zipfian(keys), []string{ramdur, etcd, redis}
+	zipfian, all := zipfian(keys), []string{ramdur, release, etcd, redis}
 	few := func(_ int, random *rand.Rand) int { return random.IntN(min(keys, cachedKeys)) }
 	cached, caches := workload.Mix{ReadKeys: 2, Pick: few, NoSession: true}, []string{ramdur, ramdurCached, ramdurGet, redis, redisCached}
 	return []row{
 		{"mix", clients, workload.Mix{UpdateShare: 0.1, ReadKeys: 2}, all, []string{redisMemory, redisGo, bare}},
-		{"readonly", clients, workload.Mix{ReadKeys: 2}, []string{ramdur, redis}, []string{etcd, bare}},
-		{"update", clients, workload.Mix{UpdateShare: 1}, []string{ramdur, etcd}, []string{redis}},
-		{"single", 1, workload.Mix{UpdateShare: 1}, []string{ramdur, etcd}, []string{redis}},
-		{"getmany", clients, workload.Mix{ReadKeys: 10, Together: true}, nil, []string{ramdur, redis}},
+		{"readonly", clients, workload.Mix{ReadKeys: 2}, []string{ramdur, release, redis}, []string{etcd, bare}},
+		{"update", clients, workload.Mix{UpdateShare: 1}, []string{ramdur, release, etcd}, []string{redis}},
+		{"single", 1, workload.Mix{UpdateShare: 1}, []string{ramdur, release, etcd}, []string{redis}},
+		{"getmany", clients, workload.Mix{ReadKeys: 10, Together: true}, nil, []string{ramdur, release, redis}},
 		{"strict", clients, workload.Mix{UpdateShare: 0.1, ReadKeys: 2}, nil, []string{ramdurStrict, etcdStrict}},
 		{"ycsb-a", clients, workload.Mix{UpdateShare: 0.5, Blind: true, ReadKeys: 1, Pick: zipfian}, nil, all},
 		{"ycsb-b", clients, workload.Mix{UpdateShare: 0.05, Blind: true, ReadKeys: 1, Pick: zipfian}, nil, all},

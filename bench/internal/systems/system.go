@@ -41,6 +41,12 @@ const (
 // Site is where systems run: Bin holds their programs, and Dir gets their files.
 type Site struct{ Bin, Dir string }
 
+// Release returns the site whose programs are those of a released commit.
+func (site Site) Release() Site {
+	site.Bin = filepath.Join(site.Bin, "release")
+	return site
+}
+
 // System is a running store.
 type System struct {
 	// Store is its usual client, and Variants make others by name.
