@@ -1,5 +1,5 @@
-// Command compare measures RAM-DUR beside etcd and Redis, or repeats the paper's
-// experiments. scripts/compare.sh builds what it needs and runs it.
+// Command compare measures RAM-DUR beside etcd, Redis and a release of its own, or repeats
+// the paper's experiments. scripts/compare.sh builds what it needs and runs it.
 package main
 
 import (
@@ -10,6 +10,7 @@ import (
 	"os/exec"
 	"os/signal"
 	"path/filepath"
+	"strings"
 	"syscall"
 	"time"
 
@@ -17,6 +18,7 @@ import (
 
 	"github.com/ramdur/ramdur/bench/internal/compare"
 	"github.com/ramdur/ramdur/bench/internal/paper"
+	"github.com/ramdur/ramdur/bench/internal/released"
 	"github.com/ramdur/ramdur/bench/internal/systems"
 	"github.com/ramdur/ramdur/internal/sys/memory"
 )
@@ -34,11 +36,11 @@ func main() {
 func run(ctx context.Context) (err error) {
 	cfg := compare.Config{Progress: os.Stderr, Warmup: time.Second}
 	asJSON := pflag.Bool("json", false, "print one JSON object")
-	protocol := pflag.Bool("redis-benchmark", false, "compare the Redis port with Redis instead")
-	pflag.BoolVar(&cfg.Quick, "quick", false, "measure only what the ratios need, for 3s at a time")
-	pflag.StringSliceVar(&cfg.Rows, "only", nil, "run only these rows or experiments")
+	protocol := pflag.Bool("redis-benchmark", false, "compare only the Redis port with Redis; the same as --only port")
+	pflag.BoolVar(&cfg.Quick, "quick", false, "measure only what the main ratios need, for 3s at a time")
+	pflag.StringSliceVar(&cfg.Rows, "only", nil, "run only these experiments of --paper, or these rows: "+strings.Join(compare.Rows(), ", "))
 	pflag.StringSliceVar(&cfg.Systems, "systems", nil, "run the rows only on these, such as RAM-DUR,release,etcd,Redis")
-	pflag.StringVar(&cfg.Release, "release", "", "run this `commit` of RAM-DUR too, as the system \"release\"")
+	release := pflag.String("release", "", "run this `commit` of RAM-DUR too, with its own client library, as the system \"release\"")
 	pflag.IntVar(&cfg.Rounds, "rounds", 3, "how often each system runs each workload")
 	pflag.DurationVar(&cfg.Duration, "duration", 5*time.Second, "the length of one measurement")
 	pflag.IntVar(&cfg.Keys, "keys", 100_000, "how many keys the workloads use")
@@ -58,8 +60,19 @@ func run(ctx context.Context) (err error) {
 		return fmt.Errorf("--value-bytes must be from 16 to %d", systems.MaxValueBytes)
 	case *quota != 0 && !(*quota >= 0.05):
 		return errors.New("--quota must be 0, or at least 0.05")
+	case *release != "" && released.Commit == "":
+		return errors.New("this program was built without a release; give --release to scripts/compare.sh")
 	case cfg.Quick && !pflag.CommandLine.Changed("duration"):
 		cfg.Duration = 3 * time.Second
+	}
+	if cfg.Quick {
+		cfg.Warmup /= 2
+	}
+	if *release != "" {
+		cfg.Release = released.Commit
+	}
+	if *protocol {
+		cfg.Rows = append(cfg.Rows, compare.PortRows)
 	}
 	self, err := os.Executable()
 	if err != nil {
@@ -79,9 +92,6 @@ func run(ctx context.Context) (err error) {
 	}
 	if _, err := exec.LookPath("redis-server"); err != nil {
 		return errors.New("redis-server is not installed; on Debian, run: apt-get install redis-server")
-	}
-	if *protocol {
-		return compare.Protocol(ctx, &cfg, os.Stdout)
 	}
 	report, err := compare.Run(ctx, &cfg)
 	switch {

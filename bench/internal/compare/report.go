@@ -12,8 +12,11 @@ import (
 
 // Report is what a comparison measured.
 type Report struct {
-	Cells  []Cell
-	Memory []Footprint
+	// Release is the commit that ran under that name, if one did.
+	Release string      `json:"release,omitempty"`
+	Cells   []Cell      `json:"rows"`
+	Pauses  []Pause     `json:"pauses"`
+	Memory  []Footprint `json:"memory"`
 }
 
 // Cell is one system on one workload: medians over the rounds, and the spread of the rate.
@@ -57,64 +60,42 @@ func summarize(row, system string, samples []sample) Cell {
 	return c
 }
 
-// ratio is a figure of RAM-DUR over a peer's, with its target.
-type ratio struct {
-	name   string
-	value  float64
-	atMost bool
-	target float64
+// Pause is how long a system's slowest update took when its leader was killed, over the
+// kills of all rounds.
+type Pause struct {
+	System string  `json:"system"`
+	Kills  int     `json:"kills"`
+	Median float64 `json:"median_ms"`
+	Worst  float64 `json:"worst_ms"`
 }
 
-func (r ratio) met() bool { return r.value == r.target || r.value < r.target == r.atMost }
+func (s sample) pauseMillis() float64 { return s.Updates.Max.Seconds() * 1e3 }
 
-// ratios returns those for which both sides were measured.
-func (r *Report) ratios() (all []ratio) {
-	find := func(row, system string) int {
-		return slices.IndexFunc(r.Cells, func(c Cell) bool { return c.Row == row && c.System == system })
+func summarizePauses(system string, samples []sample) Pause {
+	var pauses []float64
+	for _, s := range samples {
+		pauses = append(pauses, s.pauseMillis())
 	}
-	rate := func(c *Cell) float64 { return c.PerSecond }
-	for _, t := range []struct {
-		name, row, ours, theirs string
-		of                      func(*Cell) float64
-		atMost                  bool
-		target                  float64
-	}{
-		{"mix_vs_etcd", "mix", ramdur, etcd, rate, false, 12},
-		{"mix_vs_redis", "mix", ramdur, redis, rate, false, 1.3},
-		{"readonly_vs_redis", "readonly", ramdur, redis, rate, false, 1.3},
-		{"update_vs_etcd", "update", ramdur, etcd, rate, false, 6},
-		{"p99_vs_etcd", "mix", ramdur, etcd, func(c *Cell) float64 { return c.ReadP99 }, true, 0.15},
-		{"single_client_vs_etcd", "single", ramdur, etcd, func(c *Cell) float64 { return c.UpdateP50 }, true, 0.7},
-		{"mix_vs_release", "mix", ramdur, release, rate, false, 1.35},
-		{"update_vs_release", "update", ramdur, release, rate, false, 1.5},
-		{"update_p99_vs_release", "mix", ramdur, release, func(c *Cell) float64 { return c.UpdateP99 }, true, 0.4},
-		{"readonly_vs_release", "readonly", ramdur, release, rate, false, 1},
-		{"single_client_vs_release", "single", ramdur, release, func(c *Cell) float64 { return c.UpdateP50 }, true, 1},
-		{"near_cache_vs_none", "cached", ramdurCached, ramdur, rate, false, 10},
-		{"near_cache_single_client", "cached-single", ramdurCached, ramdur, rate, false, 10},
-	} {
-		if ours, theirs := find(t.row, t.ours), find(t.row, t.theirs); ours >= 0 && theirs >= 0 {
-			all = append(all, ratio{t.name, t.of(&r.Cells[ours]) / t.of(&r.Cells[theirs]), t.atMost, t.target})
-		}
-	}
-	if len(r.Memory) > 0 {
-		all = append(all, ratio{"memory_vs_payload", r.Memory[0].perPayload(r.Memory[0].ResidentBytes), true, 1.35})
-	}
-	return all
+	return Pause{System: system, Kills: len(pauses), Median: median(pauses), Worst: slices.Max(pauses)}
 }
 
-// WriteJSON writes one object: each ratio by name, and what they come from.
+func median(values []float64) float64 {
+	slices.Sort(values)
+	return (values[len(values)/2] + values[(len(values)-1)/2]) / 2
+}
+
+// WriteJSON writes one object: each ratio by name, their targets, and what they come from.
 func (r *Report) WriteJSON(w io.Writer) error {
 	details, err := json.Marshal(struct {
-		Rows   []Cell      `json:"rows"`
-		Memory []Footprint `json:"memory"`
-	}{r.Cells, r.Memory})
+		Targets []Ratio `json:"targets"`
+		*Report
+	}{r.ratios(), r})
 	if err != nil {
 		return err
 	}
 	var ratios strings.Builder
 	for _, ratio := range r.ratios() {
-		fmt.Fprintf(&ratios, "%q:%.4g,", ratio.name, ratio.value)
+		fmt.Fprintf(&ratios, "%q:%.4g,", ratio.Name, ratio.Measured)
 	}
 	_, err = fmt.Fprintf(w, "{%s%s\n", &ratios, details[1:])
 	return err
@@ -123,15 +104,26 @@ func (r *Report) WriteJSON(w io.Writer) error {
 // WriteText writes tables in Markdown.
 func (r *Report) WriteText(w io.Writer) error {
 	var b strings.Builder
+	if r.Release != "" {
+		fmt.Fprintf(&b, "The release is commit %.7s.\n\n", r.Release)
+	}
 	b.WriteString("| Ratio | Measured | Target | |\n|---|---:|---:|---|\n")
 	for _, ratio := range r.ratios() {
-		fmt.Fprintf(&b, "| `%s` | %.3g | %s %v | %s |\n", ratio.name, ratio.value,
-			map[bool]string{false: "≥", true: "≤"}[ratio.atMost], ratio.target, map[bool]string{false: "missed", true: "met"}[ratio.met()])
+		fmt.Fprintf(&b, "| `%s` | %.3g | %s %v | %s |\n", ratio.Name, ratio.Measured,
+			map[bool]string{false: "≥", true: "≤"}[ratio.AtMost], ratio.Target, map[bool]string{false: "missed", true: "met"}[ratio.Met])
 	}
-	b.WriteString("\n| Workload | System | txn/s | Slowest to fastest round | Read p50, p99 (ms) | Update p50, p99 (ms) | CPU per txn (µs) |\n|---|---|---:|---:|---:|---:|---|\n")
+	if len(r.Cells) > 0 {
+		b.WriteString("\n| Workload | System | txn/s | Slowest to fastest round | Read p50, p99 (ms) | Update p50, p99 (ms) | CPU per txn (µs) |\n|---|---|---:|---:|---:|---:|---|\n")
+	}
 	for _, c := range r.Cells {
 		fmt.Fprintf(&b, "| %s | %s | %.0f | %.0f to %.0f | %s | %s | %s |\n", c.Row, c.System, c.PerSecond, c.Slowest, c.Fastest,
 			latencies(c.ReadP50, c.ReadP99), latencies(c.UpdateP50, c.UpdateP99), byRole(c.CPU))
+	}
+	if len(r.Pauses) > 0 {
+		b.WriteString("\n| System | Leaders killed | Median pause in writes (ms) | Worst (ms) |\n|---|---:|---:|---:|\n")
+	}
+	for _, p := range r.Pauses {
+		fmt.Fprintf(&b, "| %s | %d | %.0f | %.0f |\n", p.System, p.Kills, p.Median, p.Worst)
 	}
 	if len(r.Memory) > 0 {
 		b.WriteString("\n| Values | System | Resident bytes per key | ÷ bytes of keys and values | The same, just after the load |\n|---|---|---:|---:|---:|\n")

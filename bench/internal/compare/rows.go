@@ -1,95 +1,63 @@
 package compare
 
 import (
-	"context"
 	"math"
 	"math/rand/v2"
 	"sort"
 
-	"github.com/ramdur/ramdur/bench/internal/systems"
 	"github.com/ramdur/ramdur/internal/rig/workload"
 )
-
-// The systems, each with one of its clients.
-const (
-	ramdur       = "RAM-DUR"
-	ramdurStrict = "RAM-DUR, Strict"
-	ramdurCached = "RAM-DUR, near cache"
-	ramdurGet    = "RAM-DUR, near cache, Get"
-	release      = "release"
-	etcd         = "etcd"
-	etcdStrict   = "etcd, linearizable"
-	redis        = "Redis"
-	redisCached  = "Redis, client-side cache"
-	redisGo      = "Redis, go-redis"
-	redisMemory  = "Redis, no persistence"
-	bare         = "map server"
-)
-
-// contestant is a system, with its variant for each of its clients; "" is the usual one.
-type contestant struct {
-	start    func(context.Context, systems.Site) (*systems.System, error)
-	variants map[string]string
-}
-
-var contestants = []contestant{
-	{func(ctx context.Context, site systems.Site) (*systems.System, error) {
-		r, err := site.RAMDUR(ctx, 3)
-		if err != nil {
-			return nil, err
-		}
-		return r.System, nil
-	}, map[string]string{ramdur: "", ramdurStrict: systems.Linearizable, ramdurCached: systems.Cached, ramdurGet: systems.CachedGet}},
-	{func(ctx context.Context, site systems.Site) (*systems.System, error) {
-		r, err := site.Release().RAMDUR(ctx, 3)
-		if err != nil {
-			return nil, err
-		}
-		return r.System, nil
-	}, map[string]string{release: ""}},
-	{func(ctx context.Context, site systems.Site) (*systems.System, error) { return site.Etcd(ctx) },
-		map[string]string{etcd: "", etcdStrict: systems.Linearizable}},
-	{func(ctx context.Context, site systems.Site) (*systems.System, error) { return site.Redis(ctx, true) },
-		map[string]string{redis: "", redisGo: systems.GoRedis, redisCached: systems.Cached}},
-	{func(ctx context.Context, site systems.Site) (*systems.System, error) { return site.Redis(ctx, false) },
-		map[string]string{redisMemory: ""}},
-	{func(ctx context.Context, site systems.Site) (*systems.System, error) { return site.Bare(ctx) },
-		map[string]string{bare: ""}},
-}
 
 const (
 	clients = 96
 	// cachedKeys are the keys that the row of client-side caches reads.
 	cachedKeys = 10_000
+	// An election takes a random time, so each round has several.
+	killsPerRound   = 3
+	failoverWriters = 8
 )
 
 // row is one workload, and the systems that run it.
 type row struct {
-	name    string
-	clients int
-	mix     workload.Mix
-	// quick are the systems that a target needs, and rest the others.
+	name  string
+	trial trial
+	// quick are the systems that the main targets need, and rest the others.
 	quick, rest []string
 }
 
+// rows returns the rows in the order in which a system runs them.
 func rows(keys int) []row {
-	zipfian, all := zipfian(keys), []string{ramdur, release, etcd, redis}
+	mix, updates := workload.Mix{UpdateShare: 0.1, ReadKeys: 2}, workload.Mix{UpdateShare: 1}
+	zipfian := zipfian(keys)
 	few := func(_ int, random *rand.Rand) int { return random.IntN(min(keys, cachedKeys)) }
-	cached, caches := workload.Mix{ReadKeys: 2, Pick: few, NoSession: true}, []string{ramdur, ramdurCached, ramdurGet, redis, redisCached}
+	cached := workload.Mix{ReadKeys: 2, Pick: few, NoSession: true}
+
+	all, ours, ports := []string{ramdur, release, etcd, redis}, []string{ramdur, release}, []string{ramdur, redis}
+	caches := []string{ramdur, ramdurCached, ramdurGet, redis, redisCached}
 	return []row{
-		{"mix", clients, workload.Mix{UpdateShare: 0.1, ReadKeys: 2}, all, []string{redisMemory, redisGo, bare}},
-		{"readonly", clients, workload.Mix{ReadKeys: 2}, []string{ramdur, release, redis}, []string{etcd, bare}},
-		{"update", clients, workload.Mix{UpdateShare: 1}, []string{ramdur, release, etcd}, []string{redis}},
-		{"single", 1, workload.Mix{UpdateShare: 1}, []string{ramdur, release, etcd}, []string{redis}},
-		{"getmany", clients, workload.Mix{ReadKeys: 10, Together: true}, nil, []string{ramdur, release, redis}},
-		{"strict", clients, workload.Mix{UpdateShare: 0.1, ReadKeys: 2}, nil, []string{ramdurStrict, etcdStrict}},
-		{"ycsb-a", clients, workload.Mix{UpdateShare: 0.5, Blind: true, ReadKeys: 1, Pick: zipfian}, nil, all},
-		{"ycsb-b", clients, workload.Mix{UpdateShare: 0.05, Blind: true, ReadKeys: 1, Pick: zipfian}, nil, all},
-		{"ycsb-c", clients, workload.Mix{ReadKeys: 1, Pick: zipfian}, nil, all},
-		{"ycsb-f", clients, workload.Mix{UpdateShare: 0.5, ReadKeys: 1, Pick: zipfian}, nil, all},
+		{"cold", cold{clients, mix}, ours, []string{etcd, redis, redisReplicated}},
+		{"mix", steady{clients, mix}, []string{ramdur, release, etcd, redis, redisReplicated}, []string{redisMemory, redisGo, bare}},
+		{"readonly", steady{clients, workload.Mix{ReadKeys: 2}}, []string{ramdur, release, redis}, []string{etcd, bare}},
+		{"update", steady{clients, updates}, []string{ramdur, release, etcd}, []string{redis, redisReplicated}},
+		{"single", steady{1, updates}, []string{ramdur, release, etcd}, []string{redis, redisReplicated}},
+		{"counter", counter{clients}, []string{ramdur, release, redis}, []string{redisReplicated}},
+		{"getmany", steady{clients, workload.Mix{ReadKeys: 10, Together: true}}, nil, []string{ramdur, release, redis}},
+		{"strict", steady{clients, mix}, nil, []string{ramdurStrict, etcdStrict}},
+		{"ycsb-a", steady{clients, workload.Mix{UpdateShare: 0.5, Blind: true, ReadKeys: 1, Pick: zipfian}}, nil, all},
+		{"ycsb-b", steady{clients, workload.Mix{UpdateShare: 0.05, Blind: true, ReadKeys: 1, Pick: zipfian}}, nil, all},
+		{"ycsb-c", steady{clients, workload.Mix{ReadKeys: 1, Pick: zipfian}}, nil, all},
+		{"ycsb-f", steady{clients, workload.Mix{UpdateShare: 0.5, ReadKeys: 1, Pick: zipfian}}, nil, all},
+		{"port-set", command{"SET", 1}, ports, []string{release}},
+		{"port-incr", command{"INCR", 1}, ports, []string{release}},
+		{"port-get", command{"GET", 1}, ports, []string{ramdurReadOnly, release}},
+		{"port-set-16", command{"SET", 16}, nil, []string{ramdur, redis, release}},
+		{"port-incr-16", command{"INCR", 16}, nil, []string{ramdur, redis, release}},
+		{"port-get-16", command{"GET", 16}, nil, []string{ramdur, redis, ramdurReadOnly, release}},
+		{"port-counter", counter{clients}, []string{ramdurOneNode, ramdurThreeNodes}, []string{releaseOneNode, releaseThreeNodes}},
+		{"pause", failover{failoverWriters, updates}, ours, nil},
 		// Last, because a cache goes on hearing of writes.
-		{"cached", clients, cached, nil, caches},
-		{"cached-single", 1, cached, nil, caches},
+		{"cached", steady{clients, cached}, nil, caches},
+		{"cached-single", steady{1, cached}, nil, caches},
 	}
 }
 

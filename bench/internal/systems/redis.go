@@ -2,8 +2,10 @@ package systems
 
 import (
 	"context"
+	"fmt"
 	"net"
-	"time"
+	"os"
+	"path/filepath"
 
 	goredis "github.com/redis/go-redis/v9"
 	"github.com/redis/rueidis"
@@ -11,108 +13,87 @@ import (
 	"github.com/ramdur/ramdur/internal/rig/workload"
 )
 
-// Redis starts one server, which syncs every write or, unless durable, keeps nothing.
-func (site Site) Redis(ctx context.Context, durable bool) (*System, error) {
+// Durability is what Redis does before a write is acknowledged.
+type Durability int
+
+const (
+	// Volatile keeps nothing.
+	Volatile Durability = iota
+	// Synced syncs every write.
+	Synced
+	// Replicated is Synced with two such replicas, one of which must have the write.
+	Replicated
+)
+
+// Redis starts a server, with replicas if durability calls for them. Clients use only the first.
+func (site Site) Redis(ctx context.Context, durability Durability) (*System, error) {
 	s, err := site.newSystem("redis")
 	if err != nil {
 		return nil, err
 	}
-	addrs, err := s.freeAddrs(1)
+	replicas := 0
+	if durability == Replicated {
+		replicas = 2
+	}
+	addrs, err := s.freeAddrs(1 + replicas)
 	if err != nil {
 		return s.started(err)
 	}
-	s.redisAddr = addrs[0]
-	host, port, _ := net.SplitHostPort(addrs[0])
-	argv := []string{"redis-server", "--bind", host, "--port", port, "--dir", s.dir, "--save", "", "--protected-mode", "no"}
-	if durable {
-		argv = append(argv, "--appendonly", "yes", "--appendfsync", "always")
-	}
-	if err := s.launch("redis", argv...); err != nil {
+	s.RedisAddr = addrs[0]
+	if err := s.launchRedis("redis", s.RedisAddr, durability); err != nil {
 		return s.started(err)
 	}
 	var c rueidis.Client
 	if err := await(ctx, func(context.Context) (err error) {
-		c, err = rueidis.NewClient(rueidis.ClientOption{InitAddress: addrs, ForceSingleClient: true, CacheSizeEachConn: cacheBytes})
+		c, err = rueidis.NewClient(rueidis.ClientOption{InitAddress: addrs[:1], ForceSingleClient: true, CacheSizeEachConn: cacheBytes})
 		return err
 	}); err != nil {
 		return s.started(err)
 	}
-	pooled := goredis.NewClient(&goredis.Options{Addr: addrs[0], PoolSize: 128})
+	pooled := goredis.NewClient(&goredis.Options{Addr: s.RedisAddr, PoolSize: 128})
 	s.closers = append(s.closers, pooled.Close, func() error { c.Close(); return nil })
-	s.Store = rueidisStore{c, false}
-	s.Variants = map[string]func() (workload.Store, error){Cached: ready(rueidisStore{c, true}), GoRedis: ready(goRedisStore{pooled})}
+	store := rueidisStore{client: c, replicated: replicas > 0}
+	s.Store = store
+	// One client for all lets rueidis put the most commands in each write.
+	s.Counters = map[string]func() ([]workload.Counter, error){"": func() ([]workload.Counter, error) { return []workload.Counter{store}, nil }}
+	if replicas > 0 {
+		return s.started(s.replicate(ctx, c, addrs[1:]))
+	}
+	s.Variants = map[string]func() (workload.Store, error){Cached: ready(rueidisStore{client: c, cached: true}), GoRedis: ready(goRedisStore{pooled})}
 	return s, nil
 }
 
-// RedisProtocol starts the usual RAM-DUR cluster or a durable Redis, and returns where
-// it speaks the Redis protocol.
-func (site Site) RedisProtocol(ctx context.Context, ours bool) (s *System, addr string, err error) {
-	if !ours {
-		if s, err = site.Redis(ctx, true); err != nil {
-			return nil, "", err
-		}
-		return s, s.redisAddr, nil
+func (s *System) launchRedis(name, addr string, durability Durability, flags ...string) error {
+	host, port, _ := net.SplitHostPort(addr)
+	dir := filepath.Join(s.dir, name)
+	if err := os.Mkdir(dir, 0o755); err != nil {
+		return err
 	}
-	r, err := site.RAMDUR(ctx, 3)
-	if err != nil {
-		return nil, "", err
+	argv := []string{"redis-server", "--bind", host, "--port", port, "--dir", dir, "--save", "", "--protected-mode", "no"}
+	if durability != Volatile {
+		argv = append(argv, "--appendonly", "yes", "--appendfsync", "always")
 	}
-	spec, _ := r.Cluster.Spec("vnode1")
-	return r.System, spec.RedisAddr(), nil
+	if durability == Replicated { // a replica need not wait to start, and is not dropped for lagging
+		argv = append(argv, "--repl-diskless-sync-delay", "0", "--client-output-buffer-limit", "replica 0 0 0")
+	}
+	return s.launch(name, append(argv, flags...)...)
 }
 
-// rueidisStore pipelines the reads of all clients by itself. WATCH needs a
-// connection to itself, which comes from a pool.
-type rueidisStore struct {
-	client rueidis.Client
-	cached bool
-}
-
-func (r rueidisStore) Read(ctx context.Context, keys []string, together bool, use func(int, []byte) error) (err error) {
-	c := r.client
-	var replies []rueidis.RedisMessage
-	if together {
-		replies, err = c.Do(ctx, c.B().Mget().Key(keys...).Build()).ToArray()
-	}
-	for i := 0; i < len(keys) && err == nil; i++ {
-		var value []byte
-		switch {
-		case together:
-			value, err = replies[i].AsBytes()
-		case r.cached:
-			value, err = c.DoCache(ctx, c.B().Get().Key(keys[i]).Cache(), time.Hour).AsBytes()
-		default:
-			value, err = c.Do(ctx, c.B().Get().Key(keys[i]).Build()).AsBytes()
-		}
-		if err == nil {
-			err = use(i, value)
+// replicate starts replicas at addrs, and waits until all acknowledge the primary's writes.
+func (s *System) replicate(ctx context.Context, primary rueidis.Client, addrs []string) error {
+	host, port, _ := net.SplitHostPort(s.RedisAddr)
+	for i, addr := range addrs {
+		if err := s.launchRedis(fmt.Sprint("replica", i+1), addr, Replicated, "--replicaof", host, port); err != nil {
+			return err
 		}
 	}
-	return err
-}
-
-func (r rueidisStore) Update(ctx context.Context, key string, change func([]byte) ([]byte, error)) error {
-	return r.client.Dedicated(func(c rueidis.DedicatedClient) error {
-		for {
-			value, err := c.DoMulti(ctx, c.B().Watch().Key(key).Build(), c.B().Get().Key(key).Build())[1].AsBytes()
-			if err == nil {
-				value, err = change(value)
-			}
-			if err != nil {
-				return err
-			}
-			set := c.B().Set().Key(key).Value(rueidis.BinaryString(value)).Build()
-			if err := c.DoMulti(ctx, c.B().Multi().Build(), set, c.B().Exec().Build())[2].Error(); !rueidis.IsRedisNil(err) {
-				return err
-			}
+	return await(ctx, func(ctx context.Context) error {
+		const patienceMillis = 100
+		set, wait := primary.B().Set().Key("ready").Value(""), primary.B().Wait().Numreplicas(int64(len(addrs))).Timeout(patienceMillis)
+		following, err := primary.DoMulti(ctx, set.Build(), wait.Build())[1].AsInt64()
+		if err == nil && int(following) < len(addrs) {
+			err = fmt.Errorf("%d of Redis's %d replicas follow it", following, len(addrs))
 		}
+		return err
 	})
-}
-
-func (r rueidisStore) Put(ctx context.Context, keys []string, values [][]byte) error {
-	set := r.client.B().Mset().KeyValue()
-	for i, key := range keys {
-		set = set.KeyValue(key, rueidis.BinaryString(values[i]))
-	}
-	return r.client.Do(ctx, set.Build()).Error()
 }

@@ -34,16 +34,24 @@ const (
 	// CachedGet is Cached with new memory for each value.
 	CachedGet = "cached, Get"
 	GoRedis   = "go-redis"
+	// ReadOnly connections to a Redis port read from the node's own snapshot.
+	ReadOnly = "READONLY"
+	// OnePort and EveryPort have a Redis client for each vnode. They all connect to the
+	// first vnode, or each to its own.
+	OnePort, EveryPort = "one port", "every port"
 
 	cacheBytes = 512 << 20
 )
 
 // Site is where systems run: Bin holds their programs, and Dir gets their files.
-type Site struct{ Bin, Dir string }
+type Site struct {
+	Bin, Dir string
+	released bool
+}
 
-// Release returns the site whose programs are those of a released commit.
+// Release returns the site whose programs and client library are those of a released commit.
 func (site Site) Release() Site {
-	site.Bin = filepath.Join(site.Bin, "release")
+	site.Bin, site.released = filepath.Join(site.Bin, "release"), true
 	return site
 }
 
@@ -52,17 +60,23 @@ type System struct {
 	// Store is its usual client, and Variants make others by name.
 	Store    workload.Store
 	Variants map[string]func() (workload.Store, error)
+	// Counters make, by variant, the connections over which clients share a counter.
+	Counters map[string]func() ([]workload.Counter, error)
 	// Caches has a client of each server that caches what is read through it.
 	Caches []workload.Store
 	// NoSession says that a client may miss an update that another has had acknowledged.
 	NoSession bool
 	// PIDs has its processes by name.
 	PIDs map[string]int
+	// RedisAddr is where it speaks the Redis protocol, if it does.
+	RedisAddr string
+	// KillLeader, if set, ends the leader with SIGKILL. The function that it returns starts
+	// that process again, and waits until it serves.
+	KillLeader func(context.Context) (restart func() error, err error)
 
-	dir       string
-	host      string
-	redisAddr string
-	closers   []func() error
+	dir     string
+	host    string
+	closers []func() error
 }
 
 func (site Site) newSystem(name string) (*System, error) {

@@ -37,29 +37,38 @@ type Crowd struct {
 	ctx     context.Context
 	fail    context.CancelCauseFunc
 	phase   atomic.Int32
-	workers []*worker
+	timers  []*timer
 	running sync.WaitGroup
 	began   time.Time
 }
 
 // Gather sets a client to work on each of stores, until Stop.
 func Gather(ctx context.Context, data *Dataset, mix Mix, stores []Store) *Crowd {
-	c := &Crowd{began: time.Now()}
-	c.ctx, c.fail = context.WithCancelCause(ctx)
+	c := newCrowd(ctx)
 	if mix.Blind || mix.NoSession { // values will no longer count the updates
 		clear(data.updates)
 	}
 	for i, store := range stores {
-		w := newWorker(store, data, &mix, i)
-		c.workers = append(c.workers, w)
-		// The phase ends the workers, so that no commit is left in doubt.
-		c.running.Go(func() {
-			if err := w.run(context.WithoutCancel(ctx), &c.phase); err != nil {
-				c.fail(err)
-			}
-		})
+		c.start(newWorker(store, data, &mix, i).transactions())
 	}
 	return c
+}
+
+func newCrowd(ctx context.Context) *Crowd {
+	c := &Crowd{began: time.Now()}
+	c.ctx, c.fail = context.WithCancelCause(ctx)
+	return c
+}
+
+// start adds a client. The phase ends it, not the context, so that no commit is left in doubt.
+func (c *Crowd) start(next transaction) {
+	t := &timer{readOnly: newHistogram(), updates: newHistogram()}
+	c.timers = append(c.timers, t)
+	c.running.Go(func() {
+		if err := t.run(context.WithoutCancel(c.ctx), &c.phase, next); err != nil {
+			c.fail(err)
+		}
+	})
 }
 
 // Wait lets the clients work for d, and reports whether they are to go on.
@@ -73,8 +82,8 @@ func (c *Crowd) Wait(d time.Duration) bool {
 
 // Finished returns the number of transactions so far, measured or not.
 func (c *Crowd) Finished() (sum uint64) {
-	for _, w := range c.workers {
-		sum += w.finished.Load()
+	for _, t := range c.timers {
+		sum += t.finished.Load()
 	}
 	return sum
 }
@@ -93,5 +102,5 @@ func (c *Crowd) Stop() (*Result, error) {
 	if c.ctx.Err() != nil {
 		return nil, context.Cause(c.ctx)
 	}
-	return newResult(time.Since(c.began), c.workers), nil
+	return newResult(time.Since(c.began), c.timers), nil
 }

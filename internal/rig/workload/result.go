@@ -46,11 +46,11 @@ func latencyOf(h *hdrhistogram.Histogram) Latency {
 	return Latency{Count: uint64(h.TotalCount()), P50: at(50), P99: at(99), Max: at(100)}
 }
 
-func newResult(elapsed time.Duration, workers []*worker) *Result {
+func newResult(elapsed time.Duration, timers []*timer) *Result {
 	all, readOnly, updates := newHistogram(), newHistogram(), newHistogram()
-	for _, w := range workers {
-		readOnly.Merge(w.readOnly)
-		updates.Merge(w.updates)
+	for _, t := range timers {
+		readOnly.Merge(t.readOnly)
+		updates.Merge(t.updates)
 	}
 	all.Merge(readOnly)
 	all.Merge(updates)

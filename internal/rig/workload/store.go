@@ -20,7 +20,8 @@ type Store interface {
 	Put(ctx context.Context, keys []string, values [][]byte) error
 }
 
-// Library is RAM-DUR as a Store.
+// Library is RAM-DUR as a Store and a Counter. This file is also compiled alone against
+// released libraries; see bench/internal/released.
 type Library struct {
 	DB      *client.DB
 	Options []client.TxOption
@@ -77,6 +78,11 @@ func (l Library) Put(ctx context.Context, keys []string, values [][]byte) error 
 		}
 		return err
 	})
+}
+
+// Increment implements Counter.
+func (l Library) Increment(ctx context.Context, key string) (int64, error) {
+	return l.DB.Increment(ctx, key, 1)
 }
 
 func (l Library) get(tx *client.Tx, key string, buf *[]byte) (value []byte, err error) {

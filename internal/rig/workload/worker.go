@@ -4,13 +4,9 @@ import (
 	"context"
 	"fmt"
 	"math/rand/v2"
-	"sync/atomic"
-	"time"
-
-	"github.com/HdrHistogram/hdrhistogram-go"
 )
 
-// worker is one client.
+// worker is one client of a mix.
 type worker struct {
 	store  Store
 	data   *Dataset
@@ -23,50 +19,29 @@ type worker struct {
 	keys  []string
 	least []uint32
 	value [1][]byte
-
-	finished          atomic.Uint64 // in any phase
-	readOnly, updates *hdrhistogram.Histogram
 }
 
 func newWorker(store Store, data *Dataset, mix *Mix, number int) *worker {
-	return &worker{
-		store: store, data: data, mix: mix, number: number, random: rand.New(rand.NewPCG(mix.Seed, uint64(number))),
-		readOnly: newHistogram(), updates: newHistogram(),
-	}
+	return &worker{store: store, data: data, mix: mix, number: number, random: rand.New(rand.NewPCG(mix.Seed, uint64(number)))}
 }
 
-// run records the transactions that end once measuring has begun. The last one
-// counts too, or a stall at the end would go unseen.
-func (w *worker) run(ctx context.Context, phase *atomic.Int32) (err error) {
-	origin, use, change := time.Now(), w.use, w.change
-	for began := time.Duration(0); ; {
-		histogram := w.updates
+// transactions returns the function that runs each transaction of the mix.
+func (w *worker) transactions() transaction {
+	use, change := w.use, w.change // bound once, since that allocates
+	return func(ctx context.Context) (update bool, err error) {
 		switch {
 		case w.random.Float64() >= w.mix.UpdateShare:
 			w.pick(w.mix.ReadKeys)
-			histogram, err = w.readOnly, w.store.Read(ctx, w.keys, w.mix.Together, use)
+			return false, w.store.Read(ctx, w.keys, w.mix.Together, use)
 		case w.mix.Blind:
 			w.pick(1)
-			err = w.store.Put(ctx, w.keys, w.next(w.random.Uint32()>>1))
-		default:
-			w.pick(1)
-			if err = w.store.Update(ctx, w.keys[0], change); err == nil && !w.mix.NoSession {
-				w.data.updates[w.picks[0]].Add(1)
-			}
+			return true, w.store.Put(ctx, w.keys, w.next(w.random.Uint32()>>1))
 		}
-		if err != nil {
-			return err
+		w.pick(1)
+		if err = w.store.Update(ctx, w.keys[0], change); err == nil && !w.mix.NoSession {
+			w.data.updates[w.picks[0]].Add(1)
 		}
-		ended := time.Since(origin)
-		w.finished.Add(1)
-		now := phase.Load()
-		if now != unmeasured {
-			record(histogram, ended-began)
-		}
-		if now == over {
-			return nil
-		}
-		began = ended
+		return true, err
 	}
 }
 
