@@ -42,7 +42,7 @@ func run(ctx context.Context) (err error) {
 	pflag.StringSliceVar(&cfg.Systems, "systems", nil, "run the rows only on these, such as RAM-DUR,release,etcd,Redis")
 	release := pflag.String("release", "", "run this `commit` of RAM-DUR too, with its own client library, as the system \"release\"")
 	pflag.IntVar(&cfg.Rounds, "rounds", 3, "how often each system runs each workload")
-	pflag.DurationVar(&cfg.Duration, "duration", 5*time.Second, "the length of one measurement")
+	pflag.DurationVar(&cfg.Duration, "duration", 5*time.Second, "the length of one measurement; the cold row takes twice that, up to 6s, and redis-benchmark two thirds")
 	pflag.IntVar(&cfg.Keys, "keys", 100_000, "how many keys the workloads use")
 	pflag.IntVar(&cfg.ValueBytes, "value-bytes", 1024, "the size of their values")
 	pflag.IntVar(&cfg.MemoryKeys, "memory-keys", 1_000_000, "how many keys to measure memory with")

@@ -25,6 +25,10 @@ type command struct {
 
 const benchmarkConnections = 50
 
+// commandShare is the part of the usual duration for which a command is sent. With one
+// small key there is little background work to wait for.
+const commandShare = 2.0 / 3
+
 // measure finds from the warm-up how many requests take the time, since redis-benchmark
 // takes no duration.
 func (c command) measure(ctx context.Context, t *turn, variant string) (sample, error) {
@@ -41,7 +45,7 @@ func (c command) measure(ctx context.Context, t *turn, variant string) (sample, 
 	if err != nil {
 		return sample{}, err
 	}
-	waves := int(warmup.PerSecond()*t.cfg.Duration.Seconds())/wave + 1
+	waves := int(warmup.PerSecond()*t.cfg.Duration.Seconds()*commandShare)/wave + 1
 	var cpu time.Duration
 	measured, err := t.charge(func() (result *workload.Result, err error) {
 		result, cpu, err = c.send(ctx, t.RedisAddr, variant, waves*wave)
