@@ -2,11 +2,13 @@ package client
 
 import (
 	"bytes"
+	"errors"
 	"fmt"
 	"maps"
 	"slices"
 	"time"
 
+	"github.com/ramdur/ramdur/internal/data/codec"
 	"github.com/ramdur/ramdur/internal/data/kv"
 	"github.com/ramdur/ramdur/internal/net/retry"
 	"github.com/ramdur/ramdur/internal/net/transport"
@@ -17,11 +19,7 @@ import (
 const commitTimeout = 3500 * time.Millisecond
 
 func (tx *Tx) commit() error {
-	if tx.ended {
-		return errEnded
-	}
-	defer tx.end()
-	if tx.failed != nil || len(tx.writes) == 0 {
+	if tx.failed != nil || len(tx.writes)+len(tx.adds) == 0 {
 		return tx.failed
 	}
 	txn := tx.build()
@@ -34,16 +32,27 @@ func (tx *Tx) commit() error {
 		if !tx.hasSnapshot {
 			txn.Snapshot = kv.Version(max(tx.session.seen.Load(), tx.session.newest.Load()))
 		}
-		txn.ID = kv.NewTxnID()
-		verdict, err := tx.decide(txn, tries)
+		if txn.ID, tx.sent = kv.NewTxnID(), txn; tx.ticket != nil {
+			txn.ID, tx.ticket = *tx.ticket, nil
+		}
+		result, err := tx.decide(txn, tries)
 		if err != nil {
 			return err
+		}
+		verdict := result.Verdict
+		if result.Declined {
+			if err := tx.settle(Range{}); err != nil {
+				return err
+			}
+			return tx.commit()
 		}
 		// After an abort too: a new attempt should not start further back.
 		raise(&tx.session.seen, verdict.Version)
 		switch {
 		case verdict.TookEffect():
-			tx.committed = verdict.Version
+			if tx.committed = verdict.Version; len(tx.adds) > 0 {
+				tx.sum = result.Sum
+			}
 			return nil
 		case verdict.Outcome == kv.Conflict && verdict.Key == 0 && txn.Expires != tx.expires && promised(txn.Writes) == txn.Expires:
 			return fmt.Errorf("%w: its clock is past the deadline %v, which has yet to come by this machine's; one of the two is wrong",
@@ -86,18 +95,34 @@ func (tx *Tx) carrier() (peer *transport.Peer, size int) {
 }
 
 // decide sends txn to any node until it learns what became of it.
-func (tx *Tx) decide(txn *kv.Txn, tries *retrier) (kv.Verdict, error) {
-	verdict, inDoubt, err := retry.Commit(func() (verdict kv.Verdict, err error) {
+func (tx *Tx) decide(txn *kv.Txn, tries *retrier) (result wire.JobResult, err error) {
+	op, request, reply := wire.OpCommit, codec.Encodable(txn), codec.Decodable(&result.Verdict)
+	if len(tx.adds) > 0 {
+		job := &wire.Job{Txn: kv.Trial{Txn: *txn}}
+		for key, delta := range tx.adds {
+			job.Adds = append(job.Adds, wire.Add{Key: []byte(key), Delta: delta})
+		}
+		slices.SortFunc(job.Adds, func(a, b wire.Add) int { return bytes.Compare(a.Key, b.Key) })
+		op, request, reply = wire.OpAdd, job, &result
+	}
+	mayCommit := false // an earlier copy
+	_, inDoubt, err := retry.Commit(func() (kv.Verdict, error) {
 		peer, size := tx.carrier()
-		err = peer.Call(tx.ctx, commitTimeout+wire.Allowance(size), wire.OpCommit, txn, &verdict)
-		return verdict, err
-	}, func(failure error, _ bool) error { return tries.after(failure) })
+		err := peer.Call(tx.ctx, commitTimeout+wire.Allowance(size), op, request, reply)
+		return result.Verdict, err
+	}, func(failure error, inDoubt bool) error {
+		mayCommit = inDoubt
+		return tries.after(failure)
+	})
+	if err == nil && result.Declined && mayCommit {
+		inDoubt, err = true, errors.New("it was sent again, and could then not be carried out")
+	}
 	switch ended := tx.ctx.Err(); {
 	case !inDoubt:
-		return verdict, err
+		return result, err
 	case ended != nil:
-		return verdict, fmt.Errorf("%w: %w", ErrOutcomeUnknown, ended)
+		return result, fmt.Errorf("%w: %w", ErrOutcomeUnknown, ended)
 	}
 	// The cause is not wrapped, lest it be taken for "nothing was written".
-	return verdict, fmt.Errorf("%w: %s", ErrOutcomeUnknown, err.Error())
+	return result, fmt.Errorf("%w: %s", ErrOutcomeUnknown, err.Error())
 }

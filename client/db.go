@@ -24,6 +24,7 @@ import (
 	"time"
 
 	"github.com/ramdur/ramdur/internal/data/cluster"
+	"github.com/ramdur/ramdur/internal/data/kv"
 	"github.com/ramdur/ramdur/internal/net/retry"
 	"github.com/ramdur/ramdur/internal/net/security"
 	"github.com/ramdur/ramdur/internal/net/wire"
@@ -129,9 +130,9 @@ func (db *DB) View(ctx context.Context, fn func(tx *Tx) error, opts ...TxOption)
 // an error or panics, nothing is written. If it outlasts the cluster's history four
 // times, the error is ErrTooOld.
 //
-// Goroutines of one DB that conflict on a key take turns, so a slow fn gets through
-// among fast ones. There is no such queue between DBs: against a key that another
-// process rewrites faster than fn runs, fn loses until that stops or ctx ends.
+// Goroutines of one DB that conflict on a key take turns. An fn that keeps losing to other
+// processes gets a turn from the cluster, which holds their writes back for up to 2 seconds.
+// So a slow fn gets through among fast ones.
 //
 // Any error but ErrOutcomeUnknown means that nothing was written.
 //
@@ -145,11 +146,15 @@ func (db *DB) Update(ctx context.Context, fn func(tx *Tx) error, opts ...TxOptio
 // update is Update for a caller that may already hold a turn, which it releases.
 func (db *DB) update(ctx context.Context, held *turn, fn func(tx *Tx) error, opts ...TxOption) error {
 	defer func() { db.turns.release(held) }()
+	var hunger hunger
+	var ticket *kv.TxnID
 	for conflicts, tooOld, doubts := 0, 0, 0; ; {
 		began := time.Now()
 		tx, err := db.Begin(ctx, opts...)
 		if err == nil {
+			tx.ticket, ticket = ticket, nil
 			err = tx.attempt(fn, began, conflicts == 0 && held == nil)
+			tx.giveUpTurn()
 		}
 		switch {
 		case tx != nil && tx.unconfirmed && doubts < maxDoubts:
@@ -166,10 +171,13 @@ func (db *DB) update(ctx context.Context, held *turn, fn func(tx *Tx) error, opt
 			return err
 		}
 		// Goroutines of this DB take turns at the key, each for as long as it has
-		// shown that it needs. Losing again means a writer elsewhere, which only
-		// time can get out of the way.
+		// shown that it needs. Losing again means a writer elsewhere, which time may get
+		// out of the way, and otherwise the cluster does.
 		lease := max(shortestLease, 2*time.Since(began))
 		if held != nil || conflicts > 1 {
+			if ticket = hunger.lost(tx, began); ticket != nil {
+				continue
+			}
 			db.pause(ctx, retry.AfterConflict.Delay(conflicts-1))
 		}
 		held = db.turns.renew(ctx, held, tx.conflictKey, lease)

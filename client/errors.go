@@ -27,9 +27,9 @@ var (
 	ErrInvalid = errors.New("invalid argument")
 	// ErrNotInteger means that a key to be incremented holds something other
 	// than a decimal integer of 64 bits.
-	ErrNotInteger = errors.New("value is not a 64-bit decimal integer")
+	ErrNotInteger = kv.ErrNotInteger
 	// ErrOverflow means that an increment would leave the range of 64 bits.
-	ErrOverflow = errors.New("increment overflows")
+	ErrOverflow = kv.ErrOverflow
 	// ErrUnavailable means that no node could serve the request in time.
 	ErrUnavailable = errors.New("cluster is unavailable")
 	// ErrOverloaded means that the cluster kept refusing work, although the DB

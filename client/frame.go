@@ -102,5 +102,10 @@ func (tx *Tx) hasWritten(reads *kv.ReadSet) bool {
 			return true
 		}
 	}
+	for key := range tx.adds {
+		if reads.Includes([]byte(key)) {
+			return true
+		}
+	}
 	return false
 }

@@ -65,7 +65,8 @@ func (tx *Tx) GetRelaxed(key string, bound Bound, more ...Bound) ([]byte, error)
 			return nil, b.err
 		}
 	}
-	if _, written := tx.writes[key]; written || tx.readOnly || tx.ended || tx.frame != nil {
+	_, added := tx.adds[key]
+	if _, written := tx.writes[key]; written || added || tx.readOnly || tx.ended || tx.frame != nil {
 		return tx.Get(key)
 	}
 	if err := cmp.Or(kv.CheckKey(len(key)), kv.CheckTxn(tx.keys+len(bounds), tx.bytes)); err != nil {

@@ -106,6 +106,9 @@ func (s *scanner) run(keys Range) (err error) {
 	case s.limit == 0 || s.whole.Empty():
 		return nil
 	}
+	if err := s.tx.settle(keys); err != nil {
+		return err
+	}
 	for key, w := range s.tx.writes {
 		if key >= keys.Start && (keys.End == "" || key < keys.End) {
 			s.own = append(s.own, w)

@@ -20,7 +20,7 @@ type session struct {
 	// seen is the newest version that the session has read or written, which
 	// every later snapshot must include. newest is one merely known to exist.
 	seen, newest atomic.Uint64
-	// timed says that the cluster has format 2, and so certifies deadlines.
+	// timed says that the cluster has format 2, and so has lanes and certifies deadlines.
 	timed atomic.Bool
 	// cache is nil if there is none; stop ends its goroutines.
 	cache *nearCache

@@ -27,8 +27,10 @@ type Tx struct {
 	relaxed []kv.RelaxedRead
 	groups  []*byte // of drift bounds
 	writes  map[string]kv.Write
-	keys    int // read or written
-	bytes   int // written
+	adds    map[string]int64 // to be made by a lane
+	sum     int64            // of the last increment
+	keys    int              // read or written
+	bytes   int              // written
 	// failed is the error of a refused write. Committing the other writes
 	// would apply half of what was meant.
 	failed error
@@ -38,6 +40,9 @@ type Tx struct {
 	// Why Update should run the transaction again.
 	conflicted, outlasted, unconfirmed bool
 	conflictKey                        uint64
+	// ticket is the ID under which it has a turn, until it is sent, and sent what it last sent.
+	ticket *kv.TxnID
+	sent   *kv.Txn
 }
 
 var errEnded = fmt.Errorf("%w: the transaction has ended", ErrClosed)
@@ -95,6 +100,11 @@ func (tx *Tx) get(keys []string, room []byte, found func(i int, current kv.Write
 	for i, key := range keys {
 		if err := kv.CheckKey(len(key)); err != nil {
 			return err
+		}
+		if _, added := tx.adds[key]; added {
+			if err := tx.settle(Key(key)); err != nil {
+				return err
+			}
 		}
 		w, written := tx.writes[key]
 		if written && tx.frame != nil {
@@ -169,6 +179,7 @@ func (tx *Tx) write(key string, value []byte, remove bool, e expiry) error {
 	if tx.ended {
 		return errEnded
 	}
+	tx.dropAdd(key)
 	keys, size := tx.keys, tx.bytes+len(value)
 	if before, written := tx.writes[key]; written {
 		size -= len(before.Value)
@@ -214,6 +225,10 @@ func (tx *Tx) Commit() error {
 	if tx.managed {
 		return errManaged
 	}
+	if tx.ended {
+		return errEnded
+	}
+	defer tx.end()
 	return tx.commit()
 }
 
@@ -227,14 +242,16 @@ func (tx *Tx) Rollback() error {
 	return nil
 }
 
-func (tx *Tx) end() { tx.ended, tx.reads, tx.ranges, tx.relaxed, tx.writes = true, nil, nil, nil, nil }
+func (tx *Tx) end() {
+	tx.ended, tx.reads, tx.ranges, tx.relaxed, tx.writes, tx.adds = true, nil, nil, nil, nil, nil
+}
 
 // attempt runs fn and commits, for Update. If it may give way, it does not race
 // the goroutines that are already taking turns at one of its keys.
 func (tx *Tx) attempt(fn func(*Tx) error, began time.Time, mayGiveWay bool) error {
 	defer tx.end()
 	tx.managed = true
-	if err := cmp.Or(fn(tx), tx.failed); err != nil || len(tx.writes) == 0 {
+	if err := cmp.Or(fn(tx), tx.failed); err != nil || len(tx.writes)+len(tx.adds) == 0 {
 		tx.unconfirmed = !tx.confirm(err, began)
 		return err
 	}
@@ -243,5 +260,9 @@ func (tx *Tx) attempt(fn func(*Tx) error, began time.Time, mayGiveWay bool) erro
 			return ErrConflict
 		}
 	}
-	return tx.commit()
+	err := tx.commit()
+	if tx.failed != nil { // an addition that it had to make itself
+		tx.unconfirmed = !tx.confirm(err, began)
+	}
+	return err
 }

@@ -108,7 +108,7 @@ var clientOps = map[wire.Op]security.Rights{
 	wire.OpExport: security.Read, wire.OpTopology: security.Read, wire.OpStatus: security.Read, wire.OpNodeStatus: security.Read, wire.OpPing: security.Read,
 	wire.OpMember: security.Read, wire.OpCommit: security.Write, wire.OpPutResult: security.Write,
 	wire.OpVerify: security.Admin, wire.OpDigest: security.Admin, wire.OpBackup: security.Admin, wire.OpUpgrade: security.Admin,
-	wire.OpConfirm: security.Read, wire.OpTimeOf: security.Read, wire.OpCompact: security.Admin,
+	wire.OpConfirm: security.Read, wire.OpTimeOf: security.Read, wire.OpCompact: security.Admin, wire.OpAdd: security.Write, wire.OpTurn: security.Write,
 }
 
 func tryOwnPort(t *testing.T, c caller, node *proc.Spec) {

@@ -143,7 +143,7 @@ func (c *conn) find(args [][]byte) (*command, error) {
 		return nil, errQuit // a web page is trying to pass off its request's body as commands
 	case cmd == nil:
 		return nil, replyError(fmt.Sprintf("ERR unknown command '%.128s': it is unsupported; RAM-DUR has strings, keys and transactions", args[0]))
-	case len(args) != cmd.arity && (cmd.arity > 0 || len(args) < -cmd.arity):
+	case !cmd.takes(len(args)):
 		return nil, wrongArity(cmd.name)
 	case c.rights == security.None && cmd.flags&open == 0:
 		return nil, replyError("NOAUTH Authentication required.")
@@ -154,6 +154,10 @@ func (c *conn) find(args [][]byte) (*command, error) {
 	default:
 		return cmd, nil
 	}
+}
+
+func (cmd *command) takes(words int) bool {
+	return words == cmd.arity || cmd.arity < 0 && words >= -cmd.arity
 }
 
 func wrongArity(name string) error {

@@ -16,6 +16,7 @@ import (
 	"github.com/ramdur/ramdur/internal/net/transport"
 	"github.com/ramdur/ramdur/internal/net/wire"
 	"github.com/ramdur/ramdur/internal/redis/resp"
+	"github.com/ramdur/ramdur/internal/server/service"
 )
 
 const (
@@ -66,7 +67,7 @@ type conn struct {
 	outage  error
 	reply   resp.Writer
 	output  output
-	txn     txn
+	draft   service.Draft
 	request request
 
 	id int64

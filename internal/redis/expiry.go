@@ -50,13 +50,13 @@ func (c *call) parseExpiry(text []byte, unit timeUnit) (expiry, error) {
 	}
 	var from int64
 	if unit.relative() {
-		from = millis(c.now)
+		from = millis(c.Now)
 	}
 	if n > (math.MaxInt64-from)/unit.millis() || n < math.MinInt64/unit.millis() {
 		return expiry{}, c.invalidExpiry()
 	}
 	when := expiry{set: true, relative: unit.relative(), at: from + n*unit.millis()}
-	if when.at > millis(c.now.Add(kv.MaxTTL)) {
+	if when.at > millis(c.Now.Add(kv.MaxTTL)) {
 		return expiry{}, replyError(c.invalidExpiry().Error() + ": the limit is 100 years")
 	}
 	return when, nil
@@ -71,26 +71,26 @@ func (c *call) positiveExpiry(text []byte, unit timeUnit) (expiry, error) {
 }
 
 // putUntil writes w's key and value with an expiry. One that has passed is a delete.
-func (t *txn) putUntil(w kv.Write, when expiry) {
+func (c *call) putUntil(w kv.Write, when expiry) {
 	switch w.TTL, w.Deadline = 0, 0; {
 	case !when.set:
-	case when.at <= millis(t.now):
+	case when.at <= millis(c.Now):
 		w = kv.Write{Key: w.Key, Delete: true}
 	case when.relative:
-		w.TTL = time.Duration(when.at-millis(t.now)) * time.Millisecond
+		w.TTL = time.Duration(when.at-millis(c.Now)) * time.Millisecond
 	default:
 		w.Deadline = kv.Time(when.at * int64(time.Millisecond))
 	}
-	t.put(w)
+	c.Put(w)
 }
 
 func expires(w *kv.Write) bool { return w.TTL > 0 || w.Deadline > 0 }
 
 // due returns when w expires, in Unix milliseconds; never is after any time.
-func (t *txn) due(w *kv.Write) int64 {
+func (c *call) due(w *kv.Write) int64 {
 	switch {
 	case w.TTL > 0:
-		return millis(t.now.Add(w.TTL))
+		return millis(c.Now.Add(w.TTL))
 	case w.Deadline > 0:
 		return millis(w.Deadline)
 	}
@@ -116,7 +116,7 @@ func expire(unit timeUnit) func(*call) error {
 		if err != nil {
 			return err
 		}
-		old := c.get(c.args[0])
+		old := c.Get(c.args[0])
 		if old.Value == nil || nx && expires(&old) || xx && !expires(&old) || gt && when.at <= c.due(&old) || lt && when.at >= c.due(&old) {
 			return c.flag(false)
 		}
@@ -126,7 +126,7 @@ func expire(unit timeUnit) func(*call) error {
 }
 
 func persist(c *call) error {
-	old := c.get(c.args[0])
+	old := c.Get(c.args[0])
 	if expires(&old) {
 		c.putUntil(old, expiry{})
 	}
@@ -135,13 +135,13 @@ func persist(c *call) error {
 
 func ttl(unit timeUnit) func(*call) error {
 	return func(c *call) error {
-		switch found := c.get(c.args[0]); {
+		switch found := c.Get(c.args[0]); {
 		case found.Value == nil:
 			c.Int(-2)
 		case !expires(&found):
 			c.Int(-1)
 		case unit.relative():
-			c.Int((max(0, c.due(&found)-millis(c.now)) + unit.millis()/2) / unit.millis())
+			c.Int((max(0, c.due(&found)-millis(c.Now)) + unit.millis()/2) / unit.millis())
 		default:
 			c.Int((c.due(&found) + unit.millis()/2) / unit.millis())
 		}

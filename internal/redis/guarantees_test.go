@@ -226,3 +226,40 @@ func TestAKeyIsGoneAtItsDeadlineBehindAnyBacklog(t *testing.T) {
 	}
 	p.want("dbsize", ":2")
 }
+
+func TestContendedCommandsGoToTheOwnerOfTheirKey(t *testing.T) {
+	const conns, rounds = 12, 100
+	r := startRig(t, 1, 3, time.Hour)
+	var peers []peer
+	for i := range conns {
+		peers = append(peers, r.connect(fmt.Sprint("vnode", 1+i%3)))
+	}
+	peers[0].want("hello 3", "…")
+	sums := make([][]string, conns)
+	var racing sync.WaitGroup
+	for i, p := range peers {
+		racing.Go(func() {
+			for range rounds {
+				replies, err := p.Do(script("incr n; multi; incr n; get missing; exec; setnx n 0")...)
+				if err != nil || len(replies[4].Items) != 2 || replies[4].Items[1].Kind == '_' != (i == 0) || replies[5].Text != "0" {
+					t.Errorf("connection %d got %v, %v", i, replies, err)
+					return
+				}
+				sums[i] = append(sums[i], replies[0].Text, replies[4].Items[0].Text)
+			}
+		})
+	}
+	racing.Wait()
+	if distinct := len(slices.Compact(slices.Sorted(slices.Values(slices.Concat(sums...))))); distinct != 2*conns*rounds {
+		t.Errorf("%d increments gave %d sums", 2*conns*rounds, distinct)
+	}
+	peers[1].want("get n", fmt.Sprint("$", 2*conns*rounds))
+	var commits, aborts uint64
+	for i := range 3 {
+		status := r.Server(fmt.Sprint("vnode", 1+i)).Service().Describe()
+		commits, aborts = commits+status.Commits, aborts+status.Aborts
+	}
+	if aborts > commits/4 {
+		t.Errorf("the nodes fought: %d aborts to %d commits", aborts, commits)
+	}
+}

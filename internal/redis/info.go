@@ -31,14 +31,14 @@ func ping(c *call) error {
 }
 
 func clock(c *call) error {
-	now := time.Unix(0, int64(c.now))
+	now := time.Unix(0, int64(c.Now))
 	c.Array(2)
 	c.Strings(strconv.FormatInt(now.Unix(), 10), strconv.Itoa(now.Nanosecond()/1000))
 	return nil
 }
 
 func info(c *call) error {
-	node, server := c.node.Describe(), c.conn.server
+	node, server := c.conn.executor.node.Describe(), c.conn.server
 	var sections []string
 	for _, section := range [][2]string{
 		{"Server", fmt.Sprintf("redis_version:%s\nredis_mode:standalone\nramdur_version:%s\nramdur_node:%s\nramdur_role:%v\nprocess_id:%d\nuptime_in_seconds:%.0f",

@@ -8,8 +8,8 @@ import (
 )
 
 // present counts the keys that exist.
-func (t *txn) present(keys [][]byte) (n int) {
-	t.getEach(keys, func(found kv.Write) {
+func (c *call) present(keys [][]byte) (n int) {
+	c.GetEach(keys, func(found kv.Write) {
 		if found.Value != nil {
 			n++
 		}
@@ -20,7 +20,7 @@ func (t *txn) present(keys [][]byte) (n int) {
 func exists(c *call) error { return c.count(c.present(c.args)) }
 
 func typeOf(c *call) error {
-	if c.get(c.args[0]).Value == nil {
+	if c.Get(c.args[0]).Value == nil {
 		c.Status("none")
 	} else {
 		c.Status("string")
@@ -30,10 +30,10 @@ func typeOf(c *call) error {
 
 func del(c *call) error {
 	n := 0
-	c.getEach(c.args, func(found kv.Write) {
+	c.GetEach(c.args, func(found kv.Write) {
 		if found.Value != nil {
 			n++
-			c.remove(found.Key)
+			c.Remove(found.Key)
 		}
 	})
 	return c.count(n)
@@ -41,14 +41,14 @@ func del(c *call) error {
 
 func rename(c *call) error {
 	from, to, replaces := c.args[0], c.args[1], c.name == "rename"
-	moved := c.get(from)
+	moved := c.Get(from)
 	if moved.Value == nil {
 		return replyError("ERR no such key")
 	}
-	moves := !bytes.Equal(from, to) && (replaces || c.get(to).Value == nil)
+	moves := !bytes.Equal(from, to) && (replaces || c.Get(to).Value == nil)
 	if moved.Key = to; moves {
-		c.remove(from)
-		c.put(moved)
+		c.Remove(from)
+		c.Put(moved)
 	}
 	if replaces {
 		return c.ok()
@@ -74,10 +74,10 @@ func copyKey(c *call) error {
 	if bytes.Equal(c.args[0], c.args[1]) {
 		return replyError("ERR source and destination objects are the same")
 	}
-	copied := c.get(c.args[0])
-	copies := copied.Value != nil && (replaces || c.get(c.args[1]).Value == nil)
+	copied := c.Get(c.args[0])
+	copies := copied.Value != nil && (replaces || c.Get(c.args[1]).Value == nil)
 	if copied.Key = c.args[1]; copies {
-		c.put(copied)
+		c.Put(copied)
 	}
 	return c.flag(copies)
 }

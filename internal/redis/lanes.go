@@ -1,75 +1,89 @@
 package redis
 
 import (
-	"errors"
-	"slices"
-
-	"github.com/ramdur/ramdur/internal/data/kv"
-	"github.com/ramdur/ramdur/internal/net/wire"
+	"github.com/ramdur/ramdur/internal/data/codec"
+	"github.com/ramdur/ramdur/internal/redis/resp"
+	"github.com/ramdur/ramdur/internal/server/service"
 )
 
-// laneBytes is the size past which a lane's transaction takes no further run.
-const laneBytes = 512 << 10
+// A run that changes a key, or writes without reading, is a service.Task. One that needs
+// nothing of its connection can be carried out on another node.
 
-// errLeftLane sends the runs of a lane's transaction off to have one each.
-var errLeftLane = errors.New("the runs are too large or too contended to go together")
+func init() { service.ImportTasksWith(importRun) }
 
-// lane is the runs that wait to change one key, or to write without reading. They
-// would only conflict with each other, or cost a commit each. So while one transaction
-// is under way the others gather, and then go as one: increments add up, and a key that
-// is set many times is written once.
-type lane struct {
-	waiting []*request
-	crowd   *crowd
+func (r *request) Run(d *service.Draft)  { r.runOn(d, true) }
+func (r *request) Reply() []byte         { return r.call.Buf[r.mark:] }
+func (r *request) SetReply(reply []byte) { r.call.Buf = append(r.call.Buf[:r.mark], reply...) }
+
+// The kinds of exported steps.
+const (
+	statusStep = iota
+	commandStep
+	blockStep
+)
+
+// Export writes whether the replies are in RESP3, and the steps.
+func (r *request) Export() []byte {
+	w := codec.NewWriter(make([]byte, 0, r.bytes))
+	w.Bool(r.call.V3)
+	if !exportSteps(w, r.steps) {
+		return nil
+	}
+	return w.Buf
 }
 
-// share has r executed in its lane. The blind one is that of the empty key.
-func (e *executor) share(r *request) error {
-	if r.done == nil {
-		r.done = make(chan error, 1)
-	}
-	e.mu.Lock()
-	l := e.lanes[string(r.key)]
-	if l == nil {
-		key := string(r.key)
-		l = &lane{crowd: newCrowd()}
-		e.lanes[key] = l
-		go e.drive(key, l)
-	}
-	l.waiting = append(l.waiting, r)
-	l.crowd.arrive()
-	e.mu.Unlock()
-	return <-r.done
-}
-
-func (e *executor) drive(key string, l *lane) {
-	t := txn{shared: true}
-	for runs := e.next(key, l); len(runs) > 0; runs = e.next(key, l) {
-		err := e.transact(&t, runs)
-		if len(runs) > 1 && (errors.Is(err, kv.ErrTooLarge) || errors.Is(err, errContended) || wire.CodeOf(err) == wire.CodeDiskFull) {
-			err = errLeftLane
-		}
-		l.crowd.end(func() {
-			for _, r := range runs {
-				r.done <- err
+func exportSteps(w *codec.Writer, steps []step) (portable bool) {
+	w.Array(len(steps))
+	for i := range steps {
+		switch s := &steps[i]; {
+		case s.cmd != nil && s.cmd.keys != none:
+			w.Uint(commandStep)
+			w.String(s.cmd.name)
+			w.Array(len(s.args))
+			for _, arg := range s.args {
+				w.Bytes(arg)
 			}
-		})
+		case s.block != nil && s.block.watches == nil:
+			if w.Uint(blockStep); !exportSteps(w, s.block.steps) {
+				return false
+			}
+		case s.status != "" && s.err == nil:
+			w.Uint(statusStep)
+			w.String(s.status)
+		default:
+			return false
+		}
 	}
+	return true
 }
 
-// next takes the runs of a lane's next transaction. Without any, the lane is gone.
-func (e *executor) next(key string, l *lane) (runs []*request) {
-	e.mu.Lock()
-	defer e.mu.Unlock()
-	l.crowd.begin()
-	n := 0
-	for size := 0; n < len(l.waiting) && size < laneBytes; n++ {
-		size += l.waiting[n].bytes
+func importRun(exported []byte) (service.Task, error) {
+	r := codec.NewReader(exported)
+	run := &request{call: call{Writer: &resp.Writer{V3: r.Bool()}}}
+	run.steps = importSteps(r, blockStep)
+	return run, r.Finish()
+}
+
+// importSteps reads steps of the kinds up to last.
+func importSteps(r *codec.Reader, last int) (steps []step) {
+	const maxWordBytes = 32
+	for n := r.Array(service.LaneBytes); n > 0 && r.Err() == nil; n-- {
+		var s step
+		switch r.Int(last) {
+		case commandStep:
+			name := r.String(maxWordBytes)
+			for n := r.Array(service.LaneBytes); n > 0 && r.Err() == nil; n-- {
+				s.args = append(s.args, r.Bytes())
+			}
+			if s.cmd = commands[name]; s.cmd == nil || s.cmd.do == nil || s.cmd.keys == none || !s.cmd.takes(len(s.args)) {
+				r.Failf("a command that this node cannot run: %q", name)
+			}
+		case blockStep:
+			s.block = &block{steps: importSteps(r, commandStep)}
+		default:
+			s.status = r.String(maxWordBytes)
+		}
+		steps = append(steps, s)
 	}
-	if n == 0 {
-		delete(e.lanes, key)
-	}
-	runs = slices.Clone(l.waiting[:n])
-	l.waiting = slices.Delete(l.waiting, 0, n)
-	return runs
+	return steps
 }

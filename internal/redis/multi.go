@@ -52,7 +52,7 @@ func (b *block) queue(cmd *command, args [][]byte) step {
 }
 
 func (b *block) do(c *call) {
-	if b.watches != nil && b.watches.changed(c.txn) {
+	if b.watches != nil && b.watches.changed(c.Draft) {
 		c.NullArray()
 		return
 	}

@@ -23,7 +23,7 @@ func increment(sign int64) func(*call) error {
 		if sign < 0 && delta == math.MinInt64 {
 			return replyError("ERR decrement would overflow")
 		}
-		old, n := c.get(c.args[0]), int64(0)
+		old, n := c.Get(c.args[0]), int64(0)
 		if old.Value != nil {
 			if n, ok = resp.Integer(old.Value); !ok {
 				return errNotInteger
@@ -59,7 +59,7 @@ func parseFloat(text []byte) (*big.Float, bool) {
 }
 
 func incrementFloat(c *call) error {
-	old := c.get(c.args[0])
+	old := c.Get(c.args[0])
 	text := old.Value
 	if text == nil {
 		text = []byte("0")

@@ -74,7 +74,7 @@ func scan(c *call) error {
 // list writes an array of the keys that match, among about limit of a range.
 func (c *call) list(keys kv.Range, pattern glob, limit int) (reached []byte) {
 	start, n := len(c.Buf), 0
-	reached = c.scan(keys, limit, func(key []byte) {
+	reached = c.Scan(keys, limit, func(key []byte) {
 		if pattern.matches(key) {
 			n++
 			_ = c.value(key)
@@ -96,7 +96,7 @@ func listKeys(c *call) error {
 
 func dbsize(c *call) error {
 	n := 0
-	c.scan(kv.Range{}, math.MaxInt, func([]byte) { n++ })
+	c.Scan(kv.Range{}, math.MaxInt, func([]byte) { n++ })
 	return c.count(n)
 }
 
@@ -104,7 +104,7 @@ func flush(c *call) error {
 	if len(c.args) > 1 || len(c.args) == 1 && !is(c.args[0], "sync") && !is(c.args[0], "async") {
 		return errSyntax
 	}
-	c.scan(kv.Range{}, math.MaxInt, c.remove)
+	c.Scan(kv.Range{}, math.MaxInt, c.Remove)
 	return c.ok()
 }
 
@@ -122,8 +122,8 @@ func flushAlone(c *conn, cmd *command, args [][]byte) error {
 	var rest kv.Range
 	var reached []byte
 	page := &command{flags: changes, do: func(c *call) error {
-		reached = c.scan(rest, kv.MaxTxnBytes/kv.MaxKeyBytes/2, c.remove)
-		c.ranges = nil // a key that appears meanwhile may stay
+		reached = c.Scan(rest, kv.MaxTxnBytes/kv.MaxKeyBytes/2, c.Remove)
+		c.ForgetRanges() // a key that appears meanwhile may stay
 		return nil
 	}}
 	for more := true; more; more, rest.Start = reached != nil, kv.Successor(reached) {

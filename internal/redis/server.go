@@ -94,7 +94,7 @@ func (s *Server) adopt(socket net.Conn) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if node := s.service(); s.executor == nil || s.executor.node != node {
-		s.executor = newExecutor(node, s.patience.outage)
+		s.executor = &executor{node: node, patience: s.patience.outage}
 	}
 	if s.conns >= maxConns {
 		s.turnAway(socket)

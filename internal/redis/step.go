@@ -8,6 +8,7 @@ import (
 	"github.com/ramdur/ramdur/internal/data/units"
 	"github.com/ramdur/ramdur/internal/net/wire"
 	"github.com/ramdur/ramdur/internal/redis/resp"
+	"github.com/ramdur/ramdur/internal/server/service"
 )
 
 // replyError is a command's own error, as Redis words it. It does not end the run.
@@ -50,9 +51,11 @@ type step struct {
 // nothing but the transaction and the reply. It returns an error only before it has
 // written to either, unless the transaction has failed.
 type call struct {
-	*txn
+	*service.Draft
 	*resp.Writer
-	conn *conn
+	// conn is nil for commands from another node, and shared says that the draft is a lane's.
+	conn   *conn
+	shared bool
 	// args are those after the command's name.
 	name string
 	args [][]byte
@@ -152,19 +155,19 @@ func (c *call) value(value []byte) error {
 // room reports whether the reply and the writes may grow by some bytes. If not, the attempt
 // fails: it must not wait while it holds values, or holds up a lane.
 func (c *call) room(more int) bool {
-	if size := len(c.Buf) + c.made + more; size > freeBytes && c.failed == nil {
+	if size := len(c.Buf) + c.made + more; size > freeBytes && c.Failed == nil {
 		switch {
 		case c.shared:
-			c.failed = errLeftLane
+			c.Failed = service.ErrDeclined
 		case size > mediumBytes && len(c.conn.request.steps) > 1:
-			c.failed = kv.ErrTooLarge // the run goes in halves, whose replies can leave sooner
+			c.Failed = kv.ErrTooLarge // the run goes in halves, whose replies can leave sooner
 		case size-min(c.made, kv.MaxTxnBytes) > c.conn.output.limit:
-			c.failed = fmt.Errorf("the reply is %w; the limit is %v", kv.ErrTooLarge, units.Bytes(c.conn.output.limit))
+			c.Failed = fmt.Errorf("the reply is %w; the limit is %v", kv.ErrTooLarge, units.Bytes(c.conn.output.limit))
 		case c.conn.output.reserve(c.conn.ctx, size, 0) != nil:
-			c.failed = roomWanted(size)
+			c.Failed = roomWanted(size)
 		}
 	}
-	return c.failed == nil
+	return c.Failed == nil
 }
 
 // roomWanted is the failure of an attempt that needs room for so many bytes.

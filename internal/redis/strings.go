@@ -7,15 +7,15 @@ import (
 	"github.com/ramdur/ramdur/internal/redis/resp"
 )
 
-func get(c *call) error { return c.value(c.get(c.args[0]).Value) }
+func get(c *call) error { return c.value(c.Get(c.args[0]).Value) }
 
 func mget(c *call) error {
 	c.Array(len(c.args))
-	c.getEach(c.args, func(found kv.Write) { _ = c.value(found.Value) })
+	c.GetEach(c.args, func(found kv.Write) { _ = c.value(found.Value) })
 	return nil
 }
 
-func strlen(c *call) error { return c.count(len(c.get(c.args[0]).Value)) }
+func strlen(c *call) error { return c.count(len(c.Get(c.args[0]).Value)) }
 
 func getrange(c *call) error {
 	start, startOK := resp.Integer(c.args[1])
@@ -23,7 +23,7 @@ func getrange(c *call) error {
 	if !startOK || !endOK {
 		return errNotInteger
 	}
-	value := c.get(c.args[0]).Value
+	value := c.Get(c.args[0]).Value
 	size, backwards := int64(len(value)), start < 0 && end < 0 && start > end
 	place := func(offset int64) int64 {
 		if offset < 0 {
@@ -88,7 +88,7 @@ func set(c *call) error {
 	}
 	var old kv.Write
 	if o.reads() {
-		old = c.get(c.args[0])
+		old = c.Get(c.args[0])
 	}
 	w, skipped := kv.Write{Key: c.args[0], Value: c.args[1]}, o.nx && old.Value != nil || o.xx && old.Value == nil
 	switch {
@@ -108,9 +108,9 @@ func set(c *call) error {
 }
 
 // replace gives a key another value, and keeps its expiry.
-func (t *txn) replace(old kv.Write, value []byte) {
+func (c *call) replace(old kv.Write, value []byte) {
 	old.Value, old.Delete = value, false
-	t.put(old)
+	c.Put(old)
 }
 
 func setFor(unit timeUnit) func(*call) error {
@@ -134,7 +134,7 @@ func mset(c *call) error {
 
 func (c *call) putPairs() {
 	for pair := range slices.Chunk(c.args, 2) {
-		c.put(kv.Write{Key: pair[0], Value: pair[1]})
+		c.Put(kv.Write{Key: pair[0], Value: pair[1]})
 	}
 }
 
@@ -154,15 +154,15 @@ func msetnx(c *call) error {
 }
 
 func getset(c *call) error {
-	old := c.get(c.args[0])
+	old := c.Get(c.args[0])
 	c.putPairs()
 	return c.value(old.Value)
 }
 
 func getdel(c *call) error {
-	old := c.get(c.args[0])
+	old := c.Get(c.args[0])
 	if old.Value != nil {
-		c.remove(old.Key)
+		c.Remove(old.Key)
 	}
 	return c.value(old.Value)
 }
@@ -172,7 +172,7 @@ func getex(c *call) error {
 	if err != nil {
 		return err
 	}
-	switch old := c.get(c.args[0]); {
+	switch old := c.Get(c.args[0]); {
 	case old.Value != nil && o.time != nil:
 		when, err := c.positiveExpiry(o.time, o.unit)
 		if err != nil {
@@ -189,7 +189,7 @@ func getex(c *call) error {
 }
 
 func appendTo(c *call) error {
-	old := c.get(c.args[0])
+	old := c.Get(c.args[0])
 	return c.overwrite(old, int64(len(old.Value)), c.args[1])
 }
 
@@ -201,7 +201,7 @@ func setrange(c *call) error {
 	case offset < 0:
 		return replyError("ERR offset is out of range")
 	}
-	old := c.get(c.args[0])
+	old := c.Get(c.args[0])
 	if len(c.args[2]) == 0 {
 		return c.count(len(old.Value))
 	}
@@ -214,7 +214,8 @@ func (c *call) overwrite(old kv.Write, offset int64, part []byte) error {
 	if err := kv.CheckValue(size); err != nil {
 		return err
 	}
-	if c.made += size - len(c.writes[string(old.Key)].Value); !c.room(0) {
+	own, _ := c.Written(old.Key)
+	if c.made += size - len(own.Value); !c.room(0) {
 		return nil
 	}
 	value := make([]byte, size)

@@ -45,7 +45,7 @@ func watch(c *conn, cmd *command, args [][]byte) error {
 	// A write that was acknowledged before the WATCH must not count as a change.
 	node, began := c.executor.node, time.Now()
 	at, err := node.Fresh(c.arrived, 0)
-	for failures := 0; err != nil && c.executor.pause(began, failures); failures++ {
+	for failures := 0; err != nil && node.Pause(began.Add(c.executor.patience), failures); failures++ {
 		at, err = node.Fresh(c.arrived, 0)
 	}
 	if c.watches == nil {
@@ -99,32 +99,24 @@ func (w *watches) advance() (unsure [][]byte) {
 }
 
 // changed reports whether a key has been written. If not, t will conflict with a write.
-func (w *watches) changed(t *txn) bool {
+func (w *watches) changed(t *service.Draft) bool {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	for _, key := range w.advance() {
 		// What a key holds says since when, unless it is missing.
-		if _, t.failed = t.node.Read(t.snapshot, [][]byte{key}, t.item[:]); t.failed != nil {
-			return true
-		}
-		w.touched = w.touched || t.item[0].From > w.since[string(key)]
+		w.touched = w.touched || t.Stored(key).From > w.since[string(key)]
 	}
-	t.outdated, w.reported = t.outdated || w.touched && !w.reported, w.touched
+	t.Outdated, w.reported = t.Outdated || w.touched && !w.reported, w.touched
 	for key := range w.since {
-		if _, written := t.writes[key]; written || w.touched {
+		if _, written := t.Written([]byte(key)); written || w.touched {
 			return true
 		}
 	}
 	for key := range w.since {
-		t.key[0] = []byte(key)
-		if _, t.failed = t.node.Read(t.snapshot, t.key[:], t.item[:]); t.failed != nil {
-			return true
-		}
 		// To expire is to change, also before the delete has come.
-		if deadline := t.item[0].Deadline; !t.sees(deadline) && deadline >= w.began {
+		if deadline := t.Stored([]byte(key)).Deadline; !t.Sees(deadline) && deadline >= w.began {
 			return true
 		}
-		t.reads = append(t.reads, kv.HashString(key))
 	}
 	return w.touched
 }

@@ -18,6 +18,14 @@ var samples = []codectest.Sample{
 	{Value: &Item{Presence: Present, Value: []byte("v"), From: 2, Until: 300, Newest: true, Deadline: 5}, Hex: "9601c4017602cd012cc305"},
 	{Value: &Row{Key: []byte("k"), Value: []byte("v"), Version: 3, Deadline: 4}, Hex: "94c4016bc401760304"},
 	{Value: &Range{Start: []byte("a"), End: []byte("b")}, Closed: true, Hex: "92c40161c40162"},
+	{
+		Value: &Chain{Head: Trial{Txn{Snapshot: 1, Expires: 2}}, Links: []Trial{{Txn{Snapshot: 3}}}}, Closed: true,
+		Hex: "9297c410000000000000000000000000000000000190909090029195c4100000000000000000000000000000000003909090",
+	},
+	{
+		Value: &Turn{Ticket: TxnID{1}, Key: 2, Lease: 3, Reads: ReadSet{Hashes: []uint64{4}}}, Closed: true,
+		Hex: "95c410010000000000000000000000000000000203910490",
+	},
 	{Value: &Verdict{Outcome: Conflict, Version: 7, Key: 1 << 63}, Hex: "930207cf8000000000000000"},
 	{Value: &watchedWrite{Write{Key: []byte("k"), Value: []byte("v"), Deadline: 9}}, Hex: "95c4016bc40176c20009"},
 	{

@@ -125,7 +125,7 @@ func (t *Txn) Decode(r *codec.Reader) {
 	}
 }
 
-// Trial is a transaction that is only checked, and so needs no writes.
+// Trial is a transaction that may be without writes.
 type Trial struct{ Txn }
 
 // Decode reads the transaction, as Txn's does.

@@ -4,6 +4,8 @@ import (
 	"math"
 	"slices"
 	"sort"
+
+	"github.com/ramdur/ramdur/internal/data/codec"
 )
 
 // Interval is the versions from From to Until, with both.
@@ -32,6 +34,33 @@ type ReadSet struct {
 func (s *ReadSet) Includes(key []byte) bool {
 	_, read := slices.BinarySearch(s.Hashes, Hash(key))
 	return read || InRanges(s.Ranges, key)
+}
+
+// Encode writes the set as two fields.
+func (s *ReadSet) Encode(w *codec.Writer) {
+	w.Array(len(s.Hashes))
+	for _, hash := range s.Hashes {
+		w.Uint(hash)
+	}
+	w.Array(len(s.Ranges))
+	for i := range s.Ranges {
+		s.Ranges[i].Encode(w)
+	}
+}
+
+// Read reads a copy of a set with up to limit hashes and ranges each, and puts it in order.
+func (s *ReadSet) Read(r *codec.Reader, limit int) {
+	*s = ReadSet{}
+	for range r.Array(limit) {
+		s.Hashes = append(s.Hashes, r.Uint())
+	}
+	for range r.Array(limit) {
+		var keys Range
+		keys.Decode(r)
+		s.Ranges = append(s.Ranges, keys.Clone())
+	}
+	slices.Sort(s.Hashes)
+	s.Ranges = MergeRanges(s.Ranges)
 }
 
 // InRanges reports whether key is in one of ranges, which are ascending and disjoint.

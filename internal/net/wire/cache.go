@@ -2,7 +2,6 @@ package wire
 
 import (
 	"bytes"
-	"slices"
 	"time"
 
 	"github.com/ramdur/ramdur/internal/data/codec"
@@ -106,14 +105,7 @@ func (s *SharedResult) Encode(w *codec.Writer) {
 	w.Bytes(s.Value)
 	w.Uint(uint64(s.From))
 	w.Uint(uint64(s.Until))
-	w.Array(len(s.Reads.Hashes))
-	for _, hash := range s.Reads.Hashes {
-		w.Uint(hash)
-	}
-	w.Array(len(s.Reads.Ranges))
-	for i := range s.Reads.Ranges {
-		s.Reads.Ranges[i].Encode(w)
-	}
+	s.Reads.Encode(w)
 	writeTime(w, s.Deadline)
 }
 
@@ -122,14 +114,7 @@ func (s *SharedResult) Decode(r *codec.Reader) {
 	extra := r.Struct(6)
 	*s = SharedResult{Call: r.String(MaxCallBytes)}
 	s.Value, s.From, s.Until = r.Bytes(), kv.Version(r.Uint()), kv.Version(r.Uint())
-	for range r.Array(MaxResultReads) {
-		s.Reads.Hashes = append(s.Reads.Hashes, r.Uint())
-	}
-	for range r.Array(MaxResultReads) {
-		var keys kv.Range
-		keys.Decode(r)
-		s.Reads.Ranges = append(s.Reads.Ranges, keys)
-	}
+	s.Reads.Read(r, MaxResultReads)
 	s.Deadline = readTime(r, &extra)
 	r.Skip(extra)
 	if !s.Fits() {
@@ -137,9 +122,4 @@ func (s *SharedResult) Decode(r *codec.Reader) {
 		return
 	}
 	s.Value = bytes.Clone(s.Value)
-	for i := range s.Reads.Ranges {
-		s.Reads.Ranges[i] = s.Reads.Ranges[i].Clone()
-	}
-	slices.Sort(s.Reads.Hashes)
-	s.Reads.Ranges = kv.MergeRanges(s.Reads.Ranges)
 }

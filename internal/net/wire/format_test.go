@@ -23,12 +23,20 @@ var (
 	}
 )
 
+var job = Job{Txn: kv.Trial{Txn: kv.Txn{Snapshot: 1}}, Adds: []Add{{[]byte("k"), -1}}, Runs: [][]byte{{2}}}
+
+const jobHex = "9395c41000000000000000000000000000000000019090909192c4016bcfffffffffffffffff91c40102"
+
 var samples = []codectest.Sample{
 	{Value: &Empty{}, Hex: "90"},
 	{Value: new(Number(300)), Hex: "91cd012c"},
 	{Value: new(Blob("b")), Hex: "91c40162"},
 	{Value: &Error{Code: CodeTooOld, Message: "old"}, Hex: "9203a36f6c64", Brief: true},
 	{Value: &Error{Code: CodeDiskFull, Message: "d"}, Hex: "9305a1640b"},
+	{Value: &job, Hex: jobHex, Closed: true},
+	{Value: &LaneRequest{Key: []byte("k"), Jobs: []Job{job}}, Hex: "92c4016b91" + jobHex, Closed: true},
+	{Value: &JobResult{Declined: true, Verdict: kv.Verdict{Version: 1}, Sum: 2, Replies: [][]byte{{3}}}, Hex: "94c3930001000291c40103"},
+	{Value: &LaneReply{Results: []JobResult{{}}}, Hex: "919194c2930000000090"},
 	{Value: &Vitals{Clock: 1, Room: RoomShort}, Hex: "920102"},
 	{Value: &Reclaimed{Name: "c", BytesBefore: 1, BytesAfter: 2, Failure: "f"}, Hex: "94a1630102a166"},
 	{Value: &Compaction{Cores: []Reclaimed{{Name: "c"}}}, Hex: "919194a1630000a0"},

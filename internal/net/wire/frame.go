@@ -79,6 +79,8 @@ const (
 	OpConfirm    Op = 34 // kv.Trial -> kv.Verdict, as of a strict read
 	OpTimeOf     Op = 35 // Number, a snapshot -> Number, a log time at which it was the newest, or 0
 	OpCompact    Op = 36 // Empty -> Compaction
+	OpAdd        Op = 37 // Job -> JobResult
+	OpTurn       Op = 38 // kv.Turn -> Number, a version to read at once the turn has come
 )
 
 // Requests that only a node of the same cluster may send.
@@ -97,6 +99,7 @@ const (
 	OpGossipStream Op = 73 // Empty -> Empty, after which the connection is memberlist's
 	OpClock        Op = 74 // Empty -> Vitals
 	OpReclaim      Op = 75 // Number, a log index to wait for -> Reclaimed
+	OpLane         Op = 76 // LaneRequest -> LaneReply
 )
 
 // NodesOnly reports whether clients are refused this request.
@@ -108,7 +111,7 @@ func (op Op) Rights() security.Rights {
 	switch op {
 	case OpRead, OpScan, OpWatch, OpExport, OpChanges, OpGetResult, OpTopology, OpStatus, OpNodeStatus, OpPing, OpMember, OpConfirm, OpTimeOf:
 		return security.Read
-	case OpCommit, OpPutResult:
+	case OpCommit, OpPutResult, OpAdd, OpTurn:
 		return security.Write
 	case OpVerify, OpDigest, OpBackup, OpUpgrade, OpCompact:
 		return security.Admin

@@ -17,6 +17,8 @@ const (
 	// These need format 2.
 	kindRewind  kind = 4 // 0; log time goes back to the entry's stamp
 	kindHorizon kind = 5 // kv.Version, before which the history is given up
+	kindChain   kind = 6 // kv.Chain
+	kindTurn    kind = 7 // kv.Turn
 )
 
 func begin(k kind) *codec.Writer {
@@ -31,6 +33,25 @@ var txnPrefix = begin(kindTxn).Buf
 // TxnPayload returns the payload for a transaction that is already encoded.
 func TxnPayload(txn []byte) []byte {
 	return append(append(make([]byte, 0, len(txnPrefix)+len(txn)), txnPrefix...), txn...)
+}
+
+// ChainPayload returns the payload for a chain, which is a transaction's if it has no links.
+func ChainPayload(chain *kv.Chain) []byte {
+	if len(chain.Links) == 0 {
+		w := begin(kindTxn)
+		chain.Head.Encode(w)
+		return w.Buf
+	}
+	w := begin(kindChain)
+	chain.Encode(w)
+	return w.Buf
+}
+
+// TurnPayload returns the payload that tells every node of a turn.
+func TurnPayload(turn *kv.Turn) []byte {
+	w := begin(kindTurn)
+	turn.Encode(w)
+	return w.Buf
 }
 
 // OwnershipPayload returns the payload that changes the partition map, provided
@@ -73,6 +94,8 @@ func HorizonPayload(version kv.Version) []byte {
 type command struct {
 	kind      kind
 	txn       kv.Txn
+	chain     *kv.Chain
+	turn      *kv.Turn
 	ownership cluster.Ownership
 	number    uint64 // of a check, or a version
 	format    cluster.Format
@@ -83,6 +106,12 @@ func (c *command) Decode(r *codec.Reader) {
 	switch c.kind = kind(r.Int(255)); c.kind {
 	case kindTxn:
 		c.txn.Decode(r)
+	case kindChain:
+		c.chain = new(kv.Chain)
+		c.chain.Decode(r)
+	case kindTurn:
+		c.turn = new(kv.Turn)
+		c.turn.Decode(r)
 	case kindOwnership:
 		c.ownership.Decode(r)
 	case kindCheck, kindRewind, kindHorizon:
@@ -94,6 +123,12 @@ func (c *command) Decode(r *codec.Reader) {
 	}
 }
 
+// release lets go of the payload.
+func (c *command) release() {
+	c.txn.Release()
+	c.chain, c.turn = nil, nil
+}
+
 // NewPayloadCheck returns a function, for one goroutine, that refuses the
 // payloads which Apply could not read.
 func NewPayloadCheck() func(payload []byte) error {
@@ -102,7 +137,7 @@ func NewPayloadCheck() func(payload []byte) error {
 	return func(payload []byte) error {
 		r.Reset(payload)
 		defer r.Reset(nil)
-		defer c.txn.Release()
+		defer c.release()
 		return r.Whole(&c)
 	}
 }

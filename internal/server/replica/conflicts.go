@@ -21,7 +21,7 @@ type Conflict struct {
 	Count int
 }
 
-// tally counts conflicts by key hash, for operators; it is not replicated state. A
+// tally counts conflicts by key hash, for operators and lanes; it is not replicated state. A
 // count halves with age and whenever the table is full, so frequent keys stay.
 type tally struct {
 	counts map[uint64]int
@@ -72,4 +72,12 @@ func (r *Replica) Conflicts() (worst []Conflict) {
 		}
 	}
 	return worst
+}
+
+// Contended reports whether a key has lately aborted several transactions.
+func (r *Replica) Contended(key []byte) bool {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.conflicts.age(r.position.Time)
+	return r.conflicts.counts[kv.Hash(key)] > 1
 }

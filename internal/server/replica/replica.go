@@ -83,6 +83,9 @@ func (a *Applied) Superseded() <-chan struct{} { return a.superseded }
 
 // Replica is one node's copy of the replicated state.
 type Replica struct {
+	// OnTurn is told of each turn in the log, and must not block.
+	OnTurn func(*kv.Turn)
+
 	store    Store
 	observer Observer
 	applied  atomic.Pointer[Applied]
@@ -102,7 +105,7 @@ type Replica struct {
 
 // New returns a replica without state. Give it an observer, then Restore it.
 func New(store Store) *Replica {
-	r := &Replica{store: store, reader: codec.NewReader(nil)}
+	r := &Replica{OnTurn: func(*kv.Turn) {}, store: store, reader: codec.NewReader(nil)}
 	r.applied.Store(&Applied{superseded: make(chan struct{})})
 	return r
 }
@@ -190,6 +193,11 @@ func (r *Replica) applyEntry(e *cluster.Entry) (checks []uint64, err error) {
 			if c.format > r.config.Format {
 				r.amend().Format = c.format
 			}
+		case kindChain:
+			r.decideChain(c.chain, at.Time)
+			c.release()
+		case kindTurn:
+			r.OnTurn(c.turn)
 		case kindRewind:
 			r.rewind(e.Time)
 		case kindHorizon:
@@ -201,6 +209,7 @@ func (r *Replica) applyEntry(e *cluster.Entry) (checks []uint64, err error) {
 		r.store.Expect(txns)
 		for _, txn := range txns {
 			r.decide(txn, at.Time)
+			txn.Release()
 		}
 	}
 	if len(r.commands) > keptCommands {
@@ -218,8 +227,7 @@ func (r *Replica) amend() *cluster.Config {
 	return r.config
 }
 
-func (r *Replica) decide(txn *kv.Txn, now kv.Time) {
-	defer txn.Release()
+func (r *Replica) decide(txn *kv.Txn, now kv.Time) kv.Verdict {
 	verdict := r.certifier.Certify(txn, now)
 	r.decisions = append(r.decisions, Decision{txn.ID, verdict})
 	switch verdict.Outcome {
@@ -234,6 +242,27 @@ func (r *Replica) decide(txn *kv.Txn, now kv.Time) {
 		}
 	default:
 	}
+	return verdict
+}
+
+// decideChain certifies a chain's head and then its links, while they commit. The verdict on a
+// head that commits has the last version that the chain took, and in Key how many links did.
+func (r *Replica) decideChain(chain *kv.Chain, now kv.Time) {
+	head := r.certifier.Check(&chain.Head.Txn, now)
+	switch {
+	case head.Outcome != kv.Committed || len(chain.Head.Writes) > 0:
+		r.decide(&chain.Head.Txn, now)
+	default:
+		r.decisions = append(r.decisions, Decision{chain.Head.ID, head})
+	}
+	if head.Outcome != kv.Committed {
+		return
+	}
+	at, links := len(r.decisions)-1, 0
+	for links < len(chain.Links) && r.decide(&chain.Links[links].Txn, now).Outcome == kv.Committed {
+		links++
+	}
+	r.decisions[at].Verdict = kv.Verdict{Version: r.certifier.Version(), Key: uint64(links)}
 }
 
 // commit hands what has been applied to the store, and then lets it be seen.

@@ -5,8 +5,8 @@ import (
 	"sync"
 	"time"
 
-	"github.com/ramdur/ramdur/internal/data/codec"
 	"github.com/ramdur/ramdur/internal/data/kv"
+	"github.com/ramdur/ramdur/internal/net/retry"
 	"github.com/ramdur/ramdur/internal/net/transport"
 	"github.com/ramdur/ramdur/internal/net/wire"
 	"github.com/ramdur/ramdur/internal/server/replica"
@@ -85,14 +85,14 @@ func (c *committer) newHandler() transport.Handler {
 		if _, err := c.service.serving(); err != nil {
 			return err
 		}
-		return c.submit(&txn, encoded, remoteClient{req.Later()})
+		return c.submit(&txn, nil, replica.TxnPayload(encoded), remoteClient{req.Later()})
 	}
 }
 
-// Commit commits a transaction of this node's own.
-func (s *Service) Commit(ctx context.Context, txn *kv.Txn) (kv.Verdict, error) {
+// Commit commits a transaction of this node's own, with the links that follow it in a chain.
+func (s *Service) Commit(ctx context.Context, txn *kv.Txn, links ...kv.Trial) (kv.Verdict, error) {
 	answer := make(localClient, 1)
-	if err := s.commits.submit(txn, codec.Marshal(txn), answer); err != nil {
+	if err := s.commits.submit(txn, links, replica.ChainPayload(&kv.Chain{Head: kv.Trial{Txn: *txn}, Links: links}), answer); err != nil {
 		return kv.Verdict{}, err
 	}
 	select {
@@ -103,23 +103,73 @@ func (s *Service) Commit(ctx context.Context, txn *kv.Txn) (kv.Verdict, error) {
 	}
 }
 
-func (c *committer) submit(txn *kv.Txn, encoded []byte, client commitClient) error {
-	if err := c.service.admit(txn); err != nil {
+// Insist is Commit again and again, until it learns what became of the transaction or a time
+// has passed. Only an error of CodeUnknown leaves that open.
+func (s *Service) Insist(until time.Time, txn *kv.Txn) (kv.Verdict, error) {
+	return s.insist(until, txn, nil, func() {})
+}
+
+// insist calls doubt once the verdict of some copy is lost.
+func (s *Service) insist(until time.Time, txn *kv.Txn, links []kv.Trial, doubt func()) (kv.Verdict, error) {
+	size := 0
+	for i := range txn.Writes {
+		size += len(txn.Writes[i].Value)
+	}
+	ctx, cancel := context.WithTimeout(s.ctx, max(0, time.Until(until))+time.Second+wire.Allowance(size))
+	defer cancel()
+	failures := -1
+	verdict, inDoubt, err := retry.Commit(func() (kv.Verdict, error) { return s.Commit(ctx, txn, links...) }, func(failure error, inDoubt bool) error {
+		// One that is not in doubt is better made anew, from a later snapshot.
+		if failures++; !inDoubt || ctx.Err() != nil || !s.Pause(until, failures) {
+			return failure
+		}
+		doubt()
+		return nil
+	})
+	if inDoubt {
+		return verdict, wire.Errorf(wire.CodeUnknown, "%v", err)
+	}
+	return verdict, err
+}
+
+// Pause backs off after some failures, and reports whether to try again.
+func (s *Service) Pause(until time.Time, failures int) bool {
+	if time.Now().After(until) {
+		return false
+	}
+	select {
+	case <-s.ctx.Done():
+		return false
+	case <-time.After(retry.AfterFailure.Delay(failures)):
+		return true
+	}
+}
+
+func (c *committer) submit(txn *kv.Txn, links []kv.Trial, payload []byte, client commitClient) error {
+	err := c.service.admit(txn)
+	for i := 0; err == nil && i < len(links); i++ {
+		err = c.service.admit(&links[i].Txn)
+	}
+	if err != nil {
 		if verdict := c.service.cfg.Replica.Check(txn, 0); verdict.Outcome == kv.Duplicate {
 			client.decided(&verdict)
 			return nil
 		}
 		return err
 	}
-	id, charge := txn.ID, pendingBytes+len(encoded)
+	id, charge := txn.ID, pendingBytes+len(payload)
 	if !c.budget.Take(charge) {
 		c.service.metrics.Overloads.Inc()
 		return wire.Errorf(wire.CodeOverloaded, "%s has too many commits in progress", c.service.name)
 	}
-	now, allowance := time.Now(), wire.Allowance(len(encoded))
+	now, allowance := time.Now(), wire.Allowance(len(payload))
 	p := &pendingCommit{
-		payload: replica.TxnPayload(encoded), charge: charge, client: client,
+		payload: payload, charge: charge, client: client,
 		arrived: now, deadline: now.Add(allowance + commitTimeout), resendAt: now.Add(allowance + resendAfter), copies: 1,
+	}
+	inTheWay := c.service.turns.blocking(txn, links)
+	if inTheWay != nil {
+		p.copies, p.resendAt = 0, p.deadline
 	}
 	c.mu.Lock()
 	if earlier := c.pending[id]; earlier != nil {
@@ -130,8 +180,25 @@ func (c *committer) submit(txn *kv.Txn, encoded []byte, client commitClient) err
 		c.busy.Ring()
 	}
 	c.mu.Unlock()
-	c.propose(p)
+	if inTheWay == nil {
+		c.propose(p)
+	} else {
+		context.AfterFunc(inTheWay, func() { c.resume(id, p) })
+	}
 	return nil
+}
+
+// resume proposes a commit that has waited for another's turn.
+func (c *committer) resume(id kv.TxnID, p *pendingCommit) {
+	c.mu.Lock()
+	waiting := c.pending[id] == p
+	if waiting {
+		p.copies, p.resendAt = p.copies+1, time.Now().Add(resendAfter+wire.Allowance(len(p.payload)))
+	}
+	c.mu.Unlock()
+	if waiting {
+		c.propose(p)
+	}
 }
 
 // propose sends a copy that has already been counted.
@@ -146,6 +213,7 @@ func (c *committer) propose(p *pendingCommit) {
 
 // Decided implements replica.Observer.
 func (c *committer) Decided(decisions []replica.Decision) {
+	c.service.turns.decided(decisions)
 	now := time.Now()
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -172,7 +240,7 @@ func (c *committer) count(verdict *kv.Verdict, took time.Duration) {
 		c.aborts++
 		m.TooOld.Inc()
 	default:
-		c.commits++
+		c.commits += max(1, verdict.Key) // a chain's links
 	}
 }
 

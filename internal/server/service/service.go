@@ -78,6 +78,8 @@ type Service struct {
 	peers *transport.Pool
 
 	commits   *committer
+	lanes     lanes
+	turns     turns
 	freshness *freshness
 	results   *results
 	tasks     transport.Budget
@@ -101,6 +103,7 @@ func New(cfg Config) *Service {
 	}
 	s.commits = newCommitter(s)
 	cfg.Replica.Observe(s.commits)
+	cfg.Replica.OnTurn = s.turns.announce
 	server.HandlePerConn(wire.OpRead, s.newReadHandler)
 	server.HandlePerConn(wire.OpCommit, s.commits.newHandler)
 	server.Handle(wire.OpScan, s.serveScan)
@@ -114,6 +117,9 @@ func New(cfg Config) *Service {
 	server.Handle(wire.OpDigest, s.serveDigest)
 	server.Handle(wire.OpMember, s.serveMember)
 	server.Handle(wire.OpUpgrade, s.serveUpgrade)
+	server.Handle(wire.OpAdd, s.serveAdd)
+	server.Handle(wire.OpLane, s.serveLane)
+	server.Handle(wire.OpTurn, s.serveTurn)
 	server.Handle(wire.OpConfirm, s.serveConfirm)
 	server.Handle(wire.OpTimeOf, s.serveTimeOf)
 	server.Handle(wire.OpCompact, s.serveCompact)

@@ -33,7 +33,7 @@ func TestRedisCounter(t *testing.T) {
 	incr := func(s span, value int64) counterOp { return counterOp{span: s, Increment: true, Value: value} }
 	read := func(s span, value int64) counterOp { return counterOp{span: s, Value: value} }
 	final := func(value int64) counterOp { return counterOp{span: atTheEnd, Value: value, Final: true} }
-	judge(t, func(ops []counterOp) Workload { return &redisCounters{journal[counterOp]{ops: ops}} }, []verdictCase[counterOp]{
+	judge(t, func(ops []counterOp) Workload { return &laneCounters{journal: journal[counterOp]{ops: ops}} }, []verdictCase[counterOp]{
 		{"an unknown one counts", "valid", []counterOp{incr(ok(0, 1), 1), incr(unknown(2, 3), 0), read(ok(4, 5), 1), final(2)}},
 		{"a failed one counts", "extra-increment", []counterOp{incr(ok(0, 1), 1), incr(failed(2, 3), 0), read(ok(4, 5), 1), final(2)}},
 		{"one value twice", "lost-update", []counterOp{incr(ok(0, 2), 1), incr(ok(1, 3), 1), read(ok(4, 5), 1), final(1)}},

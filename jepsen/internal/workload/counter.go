@@ -24,6 +24,8 @@ type counterOp struct {
 	// After is the value that the session behind a read's token had seen.
 	After int64 `json:"after,omitempty"`
 	Final bool  `json:"final,omitempty"`
+	// reading makes an increment read its counter, where a lane could do that for it.
+	reading bool
 }
 
 func (op counterOp) String() string {

@@ -4,7 +4,6 @@ import (
 	"context"
 	"fmt"
 	"net"
-	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -13,7 +12,6 @@ import (
 	"github.com/ramdur/ramdur/internal/rig/resptest"
 	"github.com/ramdur/ramdur/jepsen/internal/history"
 	"github.com/ramdur/ramdur/jepsen/internal/listappend"
-	"github.com/ramdur/ramdur/jepsen/internal/verdict"
 )
 
 // redis sends a pipeline to some node's Redis port, and returns the last reply. Its
@@ -118,78 +116,4 @@ func parseList(text string) (list []int64, err error) {
 		list = append(list, n)
 	}
 	return list, nil
-}
-
-// redisCounters uses INCR and GET. An increment's value is known only once it has succeeded.
-type redisCounters struct{ journal[counterOp] }
-
-const redisCounterKeys = 2
-
-func newRedisCounter(time.Time) Workload { return new(redisCounters) }
-
-func (w *redisCounters) Step(ctx context.Context, c *Client) {
-	op := counterOp{Key: c.Rand.Int64N(redisCounterKeys), Increment: !c.Reader && !c.oneIn(3)}
-	class := Read
-	if op.Increment {
-		class = Update
-	}
-	op.span = c.attempt(class, func() error { return op.byRedis(ctx, c) })
-	w.add(op)
-}
-
-func (op *counterOp) byRedis(ctx context.Context, c *Client) error {
-	command := map[bool]string{true: "incr", false: "get"}[op.Increment]
-	reply, err := c.redis(ctx, op.Increment, []string{command, keyName("redis-counter/", op.Key)})
-	if err == nil && !reply.Null {
-		op.Value, err = strconv.ParseInt(reply.Text, 10, 64)
-	}
-	return err
-}
-
-func (w *redisCounters) Finish(ctx context.Context, c *Client) error {
-	for key := range int64(redisCounterKeys) {
-		op, began := counterOp{Key: key, Final: true}, c.Meter.Now()
-		if err := Insist(ctx, func() error { return op.byRedis(ctx, c) }); err != nil {
-			return err
-		}
-		op.span = c.succeededSince(began)
-		w.add(op)
-	}
-	return nil
-}
-
-// Check wants a linearizable counter: no value returned by two increments, none above
-// the number of increments begun, and none below one that anybody had seen before.
-func (w *redisCounters) Check() (check verdict.Check) {
-	var seen coverage
-	for _, ops := range groups(w.ops, func(op counterOp) (int64, time.Duration) { return op.Key, op.Ended }) {
-		var begun []time.Duration
-		for _, op := range ops {
-			if seen.count(op.span, op.Increment, op.Final); op.Increment && !op.failed() {
-				begun = append(begun, op.Began)
-			}
-		}
-		slices.Sort(begun)
-		var highest records
-		returned := map[int64]*counterOp{}
-		for i := range ops {
-			op := &ops[i]
-			if !op.ok() {
-				continue
-			}
-			if most, _ := slices.BinarySearch(begun, op.Ended); op.Value > int64(most) {
-				check.Anomaly("extra-increment", op.Ended, "only %d increments can have taken effect\n%v", most, op)
-			}
-			if missed := highest.missedBy(op, op.Began); missed != nil {
-				check.Anomaly("stale-read", op.Ended, "the second missed what the first had returned\n%v\n%v", missed, op)
-			}
-			if highest = highest.with(op); op.Increment && returned[op.Value] != nil {
-				check.Anomaly("lost-update", op.Ended, "two increments returned the same value\n%v\n%v", returned[op.Value], op)
-			} else if op.Increment {
-				returned[op.Value] = op
-			}
-		}
-	}
-	seen.conclude(&check)
-	return check
 }

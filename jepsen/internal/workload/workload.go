@@ -48,6 +48,7 @@ var Kinds = []Kind{
 	{"bank", "transfers that keep a total", 5, newBank},
 	{"register", "writes, swaps and strict reads, checked by Porcupine", 8, newRegister},
 	{"counter", "contended increments, each applied exactly once", 3, newCounter},
+	{"lane", "increments in lanes and turns, and updates that write nothing, checked as linearizable", 4, newLane},
 	{"set", "elements that must be neither lost nor brought back", 3, newSet},
 	{"session", "own writes, monotonic reads, tokens and staleness bounds", 8, newSession},
 	{"phantom", "scans that decide an insertion into the range scanned", 3, newPhantom},

@@ -1,4 +1,4 @@
-package redis
+package service
 
 import (
 	"testing"
