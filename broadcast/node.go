@@ -28,7 +28,8 @@ import (
 	"github.com/ramdur/ramdur/internal/sys/bell"
 )
 
-// A follower stands for election after 600 to 1200 ms of silence.
+// A follower stands for election after 600 to 1200 ms of silence, or at once if it
+// finds its leader gone; see vacancy.
 const (
 	tickPeriod     = 50 * time.Millisecond
 	heartbeatTicks = 2
@@ -117,6 +118,7 @@ type Node struct {
 	members   cluster.Membership
 	changed   chan struct{} // closed and replaced when members or leadership change
 	contacts  map[cluster.CoreID]*contact
+	inbound   map[cluster.CoreID]int // the connections that bring each core's messages
 	feeds     map[bell.Bell]struct{}
 	clock     logClock
 	proposals proposals
@@ -124,8 +126,9 @@ type Node struct {
 	alarm     *time.Timer // for a batch that is held back
 	reads     readRounds
 	transfers transfers
-	// lastIndex and commit are Raft's, as of the last Ready.
-	lastIndex, commit uint64
+	vacancy   *vacancy // nil if there is none
+	// lastIndex, lastTerm and commit are Raft's, as of the last Ready.
+	lastIndex, lastTerm, commit uint64
 	// deliveredTerm is the term of the entry at deliverable.
 	deliveredTerm uint64
 	toSave        workQueue
@@ -144,7 +147,7 @@ func NewNode(cfg Config) (*Node, error) {
 	n := &Node{
 		cfg: cfg, log: cfg.Log, peers: transport.NewPool(self), appends: transport.NewPool(self), relay: transport.NewPool(self),
 		members: cfg.Applied.Config.Members, changed: make(chan struct{}),
-		contacts: map[cluster.CoreID]*contact{}, feeds: map[bell.Bell]struct{}{},
+		contacts: map[cluster.CoreID]*contact{}, inbound: map[cluster.CoreID]int{}, feeds: map[bell.Bell]struct{}{},
 		clock: logClock{wall: cfg.Clock}, reads: newReadRounds(), toSave: newWorkQueue(), toApply: newWorkQueue(),
 		applied: at.Index, lastIndex: cfg.Log.lastIndex(), commit: max(cfg.Log.meta.commit, at.Index),
 	}
@@ -158,6 +161,9 @@ func NewNode(cfg Config) (*Node, error) {
 	if err != nil {
 		return nil, err
 	}
+	if n.lastTerm, err = n.log.term(n.lastIndex); err != nil {
+		return nil, err
+	}
 	n.raft, err = raft.NewRawNode(&raft.Config{
 		ID: uint64(cfg.ID), Storage: storage{n}, Applied: at.Index, Logger: raftLogger{cfg.Logger},
 		HeartbeatTick: heartbeatTicks, ElectionTick: electionTicks,
@@ -169,7 +175,7 @@ func NewNode(cfg Config) (*Node, error) {
 	if err != nil {
 		return nil, err
 	}
-	cfg.Server.Handle(wire.OpRaft, n.serveRaft)
+	cfg.Server.HandlePerConn(wire.OpRaft, n.newRaftHandler)
 	cfg.Server.HandlePerConn(wire.OpPropose, n.newProposeHandler)
 	cfg.Server.Handle(wire.OpFollow, n.serveFollow)
 	cfg.Server.Handle(wire.OpTransfer, n.serveTransfer)
@@ -178,18 +184,22 @@ func NewNode(cfg Config) (*Node, error) {
 
 // Start runs the node until Close.
 func (n *Node) Start() {
-	for _, loop := range []func() error{n.saveLoop, n.applyLoop, n.truncateLoop, n.tickLoop} {
+	n.run(n.saveLoop, n.applyLoop, n.truncateLoop, n.tickLoop)
+	n.step(func() {
+		if voters := n.members.Voters(); len(voters) == 1 && voters[0].ID == n.cfg.ID && !n.cfg.Benched {
+			_ = n.raft.Campaign() // if it cannot now, it will when its timer runs out
+		}
+	})
+}
+
+func (n *Node) run(loops ...func() error) {
+	for _, loop := range loops {
 		n.wg.Go(func() {
 			if err := loop(); err != nil && !errors.Is(err, context.Canceled) {
 				n.cfg.Fail(err)
 			}
 		})
 	}
-	n.step(func() {
-		if voters := n.members.Voters(); len(voters) == 1 && voters[0].ID == n.cfg.ID && !n.cfg.Benched {
-			_ = n.raft.Campaign() // if it cannot now, it will when its timer runs out
-		}
-	})
 }
 
 // Close stops the node without waiting for it; Wait waits.
@@ -230,6 +240,7 @@ func (n *Node) tickLoop() error {
 			n.raft.Tick()
 			n.proposals.refused = false
 			n.expireRead()
+			n.expireVacancy()
 			n.keepInTouch()
 			if !n.reseat() {
 				n.promoteLearner()
@@ -244,6 +255,16 @@ func (n *Node) tickLoop() error {
 		}
 	}
 	return nil
+}
+
+// sleep reports whether the node is still open after d.
+func (n *Node) sleep(d time.Duration) bool {
+	select {
+	case <-n.ctx.Done():
+		return false
+	case <-time.After(d):
+		return true
+	}
 }
 
 // step runs event under the lock and carries out what Raft then wants done.
@@ -283,7 +304,8 @@ func (n *Node) handle(rd raft.Ready) {
 		n.acceptTransfer(rd.Snapshot)
 	}
 	if len(rd.Entries) > 0 {
-		n.lastIndex = rd.Entries[len(rd.Entries)-1].GetIndex()
+		last := rd.Entries[len(rd.Entries)-1]
+		n.lastIndex, n.lastTerm = last.GetIndex(), last.GetTerm()
 		if !n.IsLeader() {
 			n.clock.follow(rd.Entries)
 		}
@@ -325,7 +347,11 @@ func (n *Node) respond(done []*pb.Message) {
 }
 
 func (n *Node) setLeadership(now Leadership) {
-	if before := n.leadership.Swap(&now); now.Leader != before.Leader && now.Leader != 0 {
+	before := n.leadership.Swap(&now)
+	if now.Leader != 0 || now.Term != before.Term {
+		n.vacancy = nil
+	}
+	if now.Leader != before.Leader && now.Leader != 0 {
 		leader, _ := n.members.ByID(now.Leader)
 		n.cfg.Logger.Info("new leader", "id", now.Leader, "name", leader.Name, "term", now.Term)
 	}

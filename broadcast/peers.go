@@ -142,16 +142,26 @@ func decodeMessage(body *codec.Reader, to cluster.CoreID) (*pb.Message, error) {
 	return m, nil
 }
 
-func (n *Node) serveRaft(req *transport.Request) error {
-	m, err := decodeMessage(req.Body, n.cfg.ID)
-	if err != nil {
-		return err
+func (n *Node) newRaftHandler() transport.Handler {
+	watched := false
+	return func(req *transport.Request) error {
+		m, err := decodeMessage(req.Body, n.cfg.ID)
+		if err != nil {
+			return err
+		}
+		conn := req.Conn
+		if m.GetType() == pb.MsgSnap || conn.Peer.Role != cluster.RoleCore {
+			return wire.Errorf(wire.CodeRefused, "a %v cannot send %v here", conn.Peer.Role, m.GetType())
+		}
+		n.step(func() {
+			if !watched {
+				watched = true
+				n.watchConn(conn, cluster.CoreID(m.GetFrom()))
+			}
+			n.receive(m, conn.Peer.Addr)
+		})
+		return nil
 	}
-	if m.GetType() == pb.MsgSnap || req.Conn.Peer.Role != cluster.RoleCore {
-		return wire.Errorf(wire.CodeRefused, "a %v cannot send %v here", req.Conn.Peer.Role, m.GetType())
-	}
-	n.step(func() { n.receive(m, req.Conn.Peer.Addr) })
-	return nil
 }
 
 func (n *Node) receive(m *pb.Message, addr string) {
@@ -171,7 +181,7 @@ func (n *Node) receive(m *pb.Message, addr string) {
 	}
 
 	switch {
-	case n.belowFloor(m):
+	case n.belowFloor(m), n.splitsVote(m):
 	case n.space.Load().Aside && (m.GetType() == pb.MsgTimeoutNow || m.GetType() == pb.MsgApp && len(m.GetEntries()) > 0):
 	case m.GetType() == pb.MsgReadIndex && (!n.IsLeader() || !n.committedInTerm()):
 		// Raft would pass it on under its sender's ID, or answer too early.

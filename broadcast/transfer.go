@@ -195,7 +195,7 @@ func (n *Node) acceptTransfer(snapshot *pb.Snapshot) {
 	s := n.transfers.staged
 	s.accepted = true
 	n.transfers.accepted = snapshot.GetMetadata().GetIndex()
-	n.lastIndex = n.transfers.accepted
+	n.lastIndex, n.lastTerm = n.transfers.accepted, snapshot.GetMetadata().GetTerm()
 	n.members = s.state.Config.Members
 	n.clock.set(s.state.Position.Time)
 	n.announceChange()

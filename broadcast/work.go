@@ -126,18 +126,14 @@ func (n *Node) apply(entries []cluster.Entry) error {
 }
 
 func (n *Node) truncateLoop() error {
-	for {
-		select {
-		case <-n.ctx.Done():
-			return nil
-		case <-time.After(2 * tickPeriod):
-		}
+	for n.sleep(2 * tickPeriod) {
 		if retain := n.space.Load().RetainBytes; n.log.overgrown(retain) {
 			if err := n.Trim(retain); err != nil {
 				return err
 			}
 		}
 	}
+	return nil
 }
 
 // Trim takes a checkpoint, and drops what that has made unnecessary of the log but for

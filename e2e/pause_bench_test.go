@@ -12,9 +12,9 @@ import (
 var pauseRounds = flag.Int("pause.rounds", 9, "BenchmarkPause: how many leaders to end")
 
 // BenchmarkPause reports the slowest Update that any writer saw in a round. The
-// targets are 2 s when the leader is killed and 300 ms when it hands over.
+// targets are 150 ms when the leader is killed and 300 ms when it hands over.
 func BenchmarkPause(b *testing.B) {
-	b.Run("SIGKILL", func(b *testing.B) { measurePause(b, 2*time.Second, site.Kill) })
+	b.Run("SIGKILL", func(b *testing.B) { measurePause(b, 150*time.Millisecond, site.Kill) })
 	b.Run("SIGTERM", func(b *testing.B) {
 		measurePause(b, 300*time.Millisecond, func(s site, name string) error { return s.Stop(testcluster.Context(b), name) })
 	})
