@@ -75,6 +75,7 @@ func startMember(ctx context.Context, n *Node, found *discovery) (*member, error
 	n.listener.Attach(m.server)
 	m.gossip.Start(func() []string { return m.members().Addrs() })
 	m.wg.Go(m.store.loadLoop)
+	m.wg.Go(m.store.warmLoop)
 	m.wg.Go(m.store.upkeepLoop)
 	m.wg.Go(func() { clock.Run(m.server.Context()) })
 	return m, nil

@@ -180,7 +180,7 @@ func (r *reader) fetch(ctx context.Context, st *state, snapshot kv.Version, owne
 		}
 		misses = rest
 	}
-	if addr := r.member.gossip.VnodeAddr(owner); addr != "" && owner != st.name && !r.suspects.has(addr) {
+	if addr := r.ownerAddr(st, owner); addr != "" {
 		if items, err := r.ask(ctx, addr, ownerTimeout, snapshot, keysOf(misses)); err == nil {
 			take(items, &r.remoteReads)
 		}
@@ -196,6 +196,14 @@ func (r *reader) fetch(ctx context.Context, st *state, snapshot kv.Version, owne
 		st.abandonFetch(m.fetch)
 	}
 	return err
+}
+
+// ownerAddr returns the address of another owner, or "" if it is not worth asking.
+func (r *reader) ownerAddr(st *state, owner string) string {
+	if addr := r.member.gossip.VnodeAddr(owner); owner != st.name && !r.suspects.has(addr) {
+		return addr
+	}
+	return ""
 }
 
 func keysOf(misses []miss) [][]byte {

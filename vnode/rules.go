@@ -25,6 +25,7 @@ type state struct {
 	mu      sync.Mutex
 	pending map[string]*pendingKey
 	shares  []share
+	warming *load // nil unless one is under way
 	// held counts the digests that need each version kept.
 	held map[kv.Version]int
 }
@@ -71,7 +72,7 @@ func (s *state) apply(version kv.Version, writes []kv.Write) {
 		p := s.scheme.Of(w.Key)
 		// Rule 2: a version delivered while a fetch is pending is kept.
 		fetching := s.pending[string(w.Key)] != nil
-		if fetching || s.store.Mode(p) != mvstore.Cached || s.store.Holds(p, w.Key) {
+		if fetching || s.shares[p].load != nil || s.store.Mode(p) != mvstore.Cached || s.store.Holds(p, w.Key) {
 			s.store.Append(p, w, version)
 		}
 	}

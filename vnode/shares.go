@@ -28,6 +28,9 @@ type share struct {
 // Its snapshot is the version applied when it began. From then on every write to
 // these partitions is kept, so a key without a chain has not changed since, and
 // can take the core's row.
+//
+// A load of partitions that the node does not own warms its cache. They stay
+// Cached, so that load ends before any key is evicted.
 type load struct {
 	snapshot   kv.Version
 	partitions []int
@@ -71,6 +74,37 @@ func (s *state) beginLoad() *load {
 	return l
 }
 
+// beginWarming starts to load the partitions that are not owned, unless there are
+// none or an owned one is not whole.
+func (s *state) beginWarming() *load {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	l := &load{snapshot: s.version()}
+	for p := range s.shares {
+		if !s.shares[p].owned {
+			l.partitions = append(l.partitions, p)
+		} else if s.store.Mode(p) != mvstore.Whole {
+			return nil
+		}
+	}
+	if len(l.partitions) == 0 {
+		return nil
+	}
+	for _, p := range l.partitions {
+		s.shares[p].load = l
+	}
+	s.warming = l
+	return l
+}
+
+// stopWarming comes before an eviction. The evicted key may have been written since
+// the load's snapshot, and would pass for unchanged.
+func (s *state) stopWarming() {
+	if s.warming != nil {
+		s.finishLoad(s.warming, false)
+	}
+}
+
 // addRows takes rows of a load, and reports whether any of it is still wanted.
 func (s *state) addRows(l *load, rows []kv.Row) (wanted bool) {
 	s.mu.Lock()
@@ -83,15 +117,22 @@ func (s *state) addRows(l *load, rows []kv.Row) (wanted bool) {
 	return slices.ContainsFunc(l.partitions, func(p int) bool { return s.shares[p].load == l })
 }
 
-// endLoad makes the partitions whole if every row has been added. Otherwise they
+// endLoad makes owned partitions whole if every row has been added. Otherwise they
 // are left for another load.
 func (s *state) endLoad(l *load, complete bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	s.finishLoad(l, complete)
+}
+
+func (s *state) finishLoad(l *load, complete bool) {
+	if s.warming == l {
+		s.warming = nil
+	}
 	for _, p := range l.partitions {
 		switch {
 		case s.shares[p].load != l:
-		case complete:
+		case complete && s.shares[p].owned:
 			s.shares[p].load = nil
 			s.store.SetMode(p, mvstore.Whole, l.snapshot)
 		default:
@@ -117,6 +158,9 @@ func (s *state) fit(budget int) (shed int) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.store.Collect(s.version(), budget/oldShare+1)
+	if s.store.Usage().Bytes() > budget {
+		s.stopWarming()
+	}
 	s.store.Evict(budget)
 	if usage := s.store.Usage(); usage.Bytes() > budget {
 		s.store.Collect(s.version(), usage.OldBytes-(usage.Bytes()-budget))
@@ -176,6 +220,12 @@ func (s *state) readmit(budget int) (readmitted bool) {
 		sh.bytes -= sh.bytes / 32
 	}
 	return readmitted
+}
+
+func (s *state) usage() mvstore.Usage {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.store.Usage()
 }
 
 func (s *state) describe(status *wire.NodeStatus) {

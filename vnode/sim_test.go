@@ -125,6 +125,7 @@ var (
 	evOverflow   = newEvent("partitions overflowed")
 	evReadmitted = newEvent("partitions readmitted")
 	evLoaded     = newEvent("load completed")
+	evWarmed     = newEvent("cache warmed")
 	evLoadFailed = newEvent("load failed or dropped")
 	evMoved      = newEvent("partition map changed")
 	evStaleMap   = newEvent("stale partition map ignored")

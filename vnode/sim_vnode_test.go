@@ -30,9 +30,10 @@ type simVnode struct {
 	store  *store
 	budget int
 
-	fetches    map[*fetch]*simFetch
-	loading    bool
-	overflowed uint64
+	fetches map[*fetch]*simFetch
+	// loading and warming say which loads are under way.
+	loading, warming bool
+	overflowed       uint64
 	// ticks has the version at each recent upkeep.
 	ticks []kv.Version
 	// committing has the clients that wait for a verdict.
@@ -50,7 +51,7 @@ func (n *simVnode) state() *state { return n.store.state.Load() }
 func (n *simVnode) serving() bool { return !n.down && n.state() != nil }
 
 func (n *simVnode) boot() {
-	n.down, n.loading, n.blocked, n.committing = false, false, nil, map[kv.TxnID]func(kv.Verdict){}
+	n.down, n.loading, n.warming, n.blocked, n.committing = false, false, false, nil, map[kv.TxnID]func(kv.Verdict){}
 	n.fetches = map[*fetch]*simFetch{}
 	n.ticks = make([]kv.Version, pick(n.w, 1, 3, 10))
 	n.store = newStore(&member{node: &Node{log: slog.New(slog.DiscardHandler), self: wire.Node{Role: n.role, Name: n.name}}})
@@ -164,7 +165,10 @@ func (n *simVnode) upkeep() {
 	}
 	if !n.loading && len(n.store.loadWanted) > 0 {
 		<-n.store.loadWanted
-		n.load(st)
+		n.load(st, st.beginLoad(), &n.loading, evLoaded)
+	}
+	if !n.warming && !w.healed && w.chance(0.1) {
+		n.load(st, st.beginWarming(), &n.warming, evWarmed)
 	}
 	n.audit(st.version() - min(st.version(), kv.Version(pick(w, 0, 0, 1, 2, 5, 20))))
 }
@@ -179,16 +183,15 @@ func (n *simVnode) audit(snapshot kv.Version) {
 }
 
 // load streams partitions from a core, a row at a time.
-func (n *simVnode) load(st *state) {
-	l := st.beginLoad()
+func (n *simVnode) load(st *state, l *load, busy *bool, completed event) {
 	if l == nil {
 		return
 	}
 	w, core, ended, received := n.w, pick(n.w, n.w.cores...), false, 0
-	n.loading = true
+	*busy = true
 	end := func(complete bool, e event) {
 		if !ended {
-			ended, n.loading = true, false
+			ended, *busy = true, false
 			w.note(e, &n.host, nil, l.snapshot)
 			st.endLoad(l, complete)
 			n.store.loadWanted.Ring()
@@ -203,7 +206,7 @@ func (n *simVnode) load(st *state) {
 			switch {
 			case ended || n.life != life || next != received:
 			case next == len(rows):
-				end(true, evLoaded)
+				end(true, completed)
 			case !st.addRows(l, rows[next:next+1]) || st != n.state():
 				end(false, evLoadFailed)
 			default:
