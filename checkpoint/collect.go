@@ -96,7 +96,7 @@ func (db *DB) sweepDue() bool {
 		return true
 	}
 	return at.Horizon != s.horizon &&
-		(written.bytes >= s.found.kept.bytes/2 || !time.Now().Before(s.restUntil) || s.ripeAt != 0 && at.Horizon >= s.ripeAt)
+		(written.bytes >= s.found.dueAfterBytes() || !time.Now().Before(s.restUntil) || s.ripeAt != 0 && at.Horizon >= s.ripeAt)
 }
 
 // Compact removes everything that no snapshot from the present horizon on can
@@ -121,7 +121,9 @@ func (db *DB) sweepAll(ctx context.Context, thorough bool) error {
 	wasteful := thorough
 	for first := firstRow; first != nil; {
 		began := time.Now()
-		p, err := db.sweepPiece(ctx, first)
+		// A sweep stops giving way to commits once they have made the next one due.
+		behind := db.written().minus(next.written).bytes >= max(db.sweeps.found.dueAfterBytes(), pieceBytes)
+		p, err := db.sweepPiece(ctx, first, behind)
 		if errors.Is(err, errReplaced) {
 			return db.sweepAll(ctx, thorough)
 		} else if err != nil {

@@ -169,6 +169,7 @@ func (db *DB) Commit(p *cluster.Progress) error {
 		return err
 	}
 	db.position.Store(p.Position)
+	db.dir.FS.Pace.Committed()
 	return nil
 }
 

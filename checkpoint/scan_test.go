@@ -43,7 +43,7 @@ func (s *store) firstRows(snapshot kv.Version, limit int, reverse bool) (rows []
 func (s *store) sweepOnly() {
 	s.advance(forgetHistory)
 	for first := firstRow; first != nil; {
-		p, err := s.sweepPiece(context.Background(), first)
+		p, err := s.sweepPiece(context.Background(), first, false)
 		must(s.t, err)
 		first = p.next
 	}

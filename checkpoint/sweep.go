@@ -25,6 +25,9 @@ var (
 // tally is the rows that a sweep left: those up to its horizon, and those after.
 type tally struct{ kept, young amount }
 
+// dueAfterBytes is how much must be written to repay another pass over these rows.
+func (t tally) dueAfterBytes() int64 { return t.kept.bytes / 2 }
+
 // piece is a swept run of keys.
 type piece struct {
 	tally
@@ -40,11 +43,12 @@ func (p *piece) end() []byte {
 	return p.next
 }
 
-func (db *DB) sweepPiece(ctx context.Context, first []byte) (piece, error) {
+func (db *DB) sweepPiece(ctx context.Context, first []byte, hurried bool) (piece, error) {
 	view, err := db.View()
 	if err != nil {
 		return piece{}, err
 	}
+	view.hurried = hurried
 	// Readers take the horizon from the published position, which may be a
 	// moment behind the view's.
 	p, err := view.sweep(ctx, first, min(view.State.Position.Horizon, db.Position().Horizon))

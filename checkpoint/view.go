@@ -23,6 +23,7 @@ type View struct {
 	db         *DB
 	it         *pebble.Iterator
 	generation int
+	hurried    bool // so that it does not give way to commits
 }
 
 // View returns the database as it is now. The caller closes it.
@@ -59,12 +60,18 @@ func (v *View) decode(key []byte, into codec.Decodable) error {
 // Close releases the view.
 func (v *View) Close() error { return v.it.Close() }
 
+// stepKeys are visited between two chances to rest.
+const stepKeys = 64
+
 // each calls visit with the iterator at every key from first up to end.
 func (v *View) each(ctx context.Context, first, end []byte, visit func() error) error {
 	n := 0
 	for ok := v.it.SeekGE(first); ok && bytes.Compare(v.it.Key(), end) < 0; ok = v.it.Next() {
 		if n++; n%1024 == 0 && ctx.Err() != nil {
 			return ctx.Err()
+		}
+		if n%stepKeys == 0 && !v.hurried {
+			v.db.dir.FS.Pace.Step()
 		}
 		if err := visit(); err != nil {
 			return err

@@ -1,6 +1,6 @@
 // Package disk is the cores' access to files: a file system that stops at the
-// first error, the options that both Pebble stores share, and the layout of a
-// data directory.
+// first error, the options that both Pebble stores share, the pace of background
+// work, and the layout of a data directory.
 package disk
 
 import (
@@ -23,6 +23,8 @@ import (
 // ever acknowledged, and the node can say why it stops.
 type Guard struct {
 	vfs.FS
+	// Pace is shared by all background work on this disk.
+	Pace Pace
 
 	readers *descriptors
 

@@ -53,6 +53,25 @@ func (s storeFS) Lock(name string) (io.Closer, error) {
 	return closer, err
 }
 
+// Create paces flushes and compactions, which is what writes a store's tables.
+func (s storeFS) Create(name string, category vfs.DiskWriteCategory) (vfs.File, error) {
+	f, err := s.Guard.Create(name, category)
+	if isTable(name) {
+		f = pacedFile{f, &s.Pace}
+	}
+	return f, err
+}
+
+type pacedFile struct {
+	vfs.File
+	pace *Pace
+}
+
+func (f pacedFile) Write(p []byte) (int, error) {
+	f.pace.Step()
+	return f.File.Write(p)
+}
+
 func (s storeFS) Open(name string, opts ...vfs.OpenOption) (vfs.File, error) {
 	open := func() (vfs.File, error) { return s.FS.Open(name, opts...) }
 	if !isTable(name) {
