@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"sync/atomic"
+	"time"
 
 	"github.com/ramdur/ramdur/broadcast"
 	"github.com/ramdur/ramdur/checkpoint"
@@ -24,11 +25,19 @@ type machine struct {
 	convert func(cluster.Format) error
 	// deadlines counts the writes that have one.
 	deadlines atomic.Int64
+	// checkTransfer says whether a state transfer may go on. stranded is when the next may begin,
+	// from the time that one has not fitted on the disk until the core has moved on.
+	checkTransfer func(began time.Time) error
+	stranded      atomic.Pointer[time.Time]
 }
 
-func (m *machine) Apply(entries []cluster.Entry) error { return m.replica.Apply(entries) }
-func (m *machine) Checkpoint() (uint64, error)         { return m.db.Checkpoint() }
-func (m *machine) Expect([]*kv.Txn)                    {}
+func (m *machine) Apply(entries []cluster.Entry) error {
+	m.stranded.Store(nil)
+	return m.replica.Apply(entries)
+}
+
+func (m *machine) Checkpoint() (uint64, error) { return m.db.Checkpoint() }
+func (m *machine) Expect([]*kv.Txn)            {}
 
 func (m *machine) Write(version kv.Version, writes []kv.Write) {
 	for i := range writes {
@@ -82,12 +91,20 @@ func (m *machine) Export(start func(*cluster.State) error, send func([]byte) err
 
 func (m *machine) Import() (broadcast.Import, error) {
 	im, err := m.db.Import()
-	return reloadingImport{im, m}, err
+	return reloadingImport{im, m, time.Now()}, err
 }
 
 type reloadingImport struct {
 	*checkpoint.Import
 	machine *machine
+	began   time.Time
+}
+
+func (im reloadingImport) Add(chunk []byte) error {
+	if err := im.machine.checkTransfer(im.began); err != nil {
+		return err
+	}
+	return im.Import.Add(chunk)
 }
 
 func (im reloadingImport) Finish() (*cluster.State, error) {
@@ -102,6 +119,7 @@ func (im reloadingImport) Install() error {
 	if err := im.Import.Install(); err != nil {
 		return err
 	}
+	im.machine.stranded.Store(nil)
 	_, err := im.machine.reload()
 	return err
 }

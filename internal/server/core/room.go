@@ -22,6 +22,8 @@ const (
 	lastBytes = 8 * units.MiB
 	// leastRetained is the log that is kept however short of space the core is.
 	leastRetained = units.MiB
+	// inflowMemory is about how long an entry takes from its arrival to all of its files.
+	inflowMemory = time.Second
 )
 
 // freeSpace is how a core's disk stands.
@@ -29,6 +31,40 @@ type freeSpace struct {
 	// bytes is what the disk has left, and spare what it will have after the next checkpoint.
 	bytes, spare int64
 	room         wire.Room
+	inflow       inflow
+}
+
+// inflow is how much the log has lately grown. Those entries have yet to be copied, within the
+// log and to the database, and no refusal can stop that.
+type inflow struct {
+	at              time.Time
+	logBytes, bytes int64
+}
+
+func (f inflow) next(now time.Time, logBytes int64) inflow {
+	left := float64(f.bytes) * math.Exp(-float64(now.Sub(f.at))/float64(inflowMemory))
+	return inflow{at: now, logBytes: logBytes, bytes: min(logBytes, int64(left)+max(0, logBytes-f.logBytes))}
+}
+
+// measureDisk returns how the disk stands, given how it stood before.
+func (m *member) measureDisk(before *freeSpace) *freeSpace {
+	own := &freeSpace{spare: math.MaxInt64, inflow: before.inflow.next(time.Now(), m.storage.log.Bytes())}
+	if usage, err := m.guard.GetDiskUsage(m.cfg.DataDir); err == nil && usage.TotalBytes > 0 {
+		own.bytes = int64(usage.AvailBytes)
+		own.spare = own.bytes - m.storage.db.UnflushedBytes()
+		own.room = roomOf(own.spare-own.inflow.bytes, int64(usage.TotalBytes), before.room)
+	}
+	return own
+}
+
+// checkTransfer ends a state transfer before it fills the disk. The longer it has taken, the
+// longer the next one must wait.
+func (m *member) checkTransfer(began time.Time) error {
+	if m.measureDisk(m.free.Load()).spare >= 2*lastBytes {
+		return nil
+	}
+	m.machine.stranded.Store(new(time.Now().Add(min(max(10*time.Since(began), time.Second), time.Minute))))
+	return wire.Errorf(wire.CodeDiskFull, "%s has too little free disk space for a second copy of the data; free some space there, or replace the core", m.Name())
 }
 
 // roomOf judges the spare bytes of a disk. A core needs room for the commits that are on
@@ -47,11 +83,10 @@ func roomOf(spare, total int64, before wire.Room) wire.Room {
 
 // watchRoom measures the disk, and tells the node what that and the other cores' disks mean.
 func (m *member) watchRoom() {
-	before, own := m.free.Load(), &freeSpace{spare: math.MaxInt64}
-	if usage, err := m.guard.GetDiskUsage(m.cfg.DataDir); err == nil && usage.TotalBytes > 0 {
-		own.bytes = int64(usage.AvailBytes)
-		own.spare = own.bytes - m.storage.db.UnflushedBytes()
-		own.room = roomOf(own.spare, int64(usage.TotalBytes), before.room)
+	before, retryAt := m.free.Load(), m.machine.stranded.Load()
+	own := m.measureDisk(before)
+	if retryAt != nil { // the others must not count on a core that cannot catch up
+		own.room = max(own.room, wire.RoomShort)
 	}
 	m.free.Store(own)
 
@@ -68,10 +103,10 @@ func (m *member) watchRoom() {
 		short++
 	}
 	space := broadcast.Space{
-		RetainBytes: min(m.cfg.LogRetainBytes, max(leastRetained, own.spare/16)),
+		RetainBytes: min(m.cfg.LogRetainBytes, max(leastRetained, own.spare/4)),
 		Full:        short > 0 && 2*roomy <= voters,
-		Short:       own.room >= wire.RoomShort,
-		Aside:       own.room == wire.RoomNone && dispensable || own.spare < lastBytes,
+		Short:       retryAt != nil && time.Now().Before(*retryAt),
+		Aside:       own.room == wire.RoomNone && dispensable || own.spare-own.inflow.bytes < lastBytes,
 	}
 	m.logRoom(before, own, space.Full)
 	m.node.SetSpace(space)

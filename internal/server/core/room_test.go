@@ -7,6 +7,7 @@ import (
 	"testing"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
+	"github.com/cockroachdb/pebble/v2/vfs/errorfs"
 
 	"github.com/ramdur/ramdur/client"
 	"github.com/ramdur/ramdur/internal/admin"
@@ -14,6 +15,7 @@ import (
 	"github.com/ramdur/ramdur/internal/net/wire"
 	"github.com/ramdur/ramdur/internal/rig/testcluster"
 	"github.com/ramdur/ramdur/internal/server/core"
+	"github.com/ramdur/ramdur/internal/sys/disk"
 )
 
 func (r *rig) leaveFree(mebibytes uint64, names ...string) {
@@ -88,6 +90,29 @@ func TestACoreWithoutRoomDoesNotStopTheOthers(t *testing.T) {
 	l.advance(20)
 	r.leaveFree(300, name)
 	l.finish(r.Cluster)
+}
+
+func TestAStateTransferStopsShortOfFillingTheDisk(t *testing.T) {
+	t.Parallel()
+	r, ctx := startRig(t, 3, 0), testcluster.Context(t)
+	name := r.follower()
+	must(t, r.Stop(name))
+	r.leaveBehind()
+	db := r.Dial(r.leader())
+
+	r.disk(name).setTrap(touching(disk.IncomingDir, errorfs.OpMkdirAll), 0, func() error {
+		r.leaveFree(12, name)
+		return nil
+	})
+	r.start(name)
+	r.awaitLogged(name, "state transfer broke off")
+	must(t, db.Put(ctx, "meanwhile", []byte("v")))
+
+	// That is too little to grow, and enough for a copy of so little data.
+	r.leaveFree(60, name)
+	testcluster.Eventually(t, func() error { return serving(r.Addr(name)) })
+	must(t, wantValue(ctx, r.Dial(name), "meanwhile", "v"))
+	r.Verify()
 }
 
 func TestCompactReturnsSpaceAtOnce(t *testing.T) {
