@@ -107,6 +107,19 @@ func TestFinishIsRefusedWhileANodeCannotFollow(t *testing.T) {
 	})
 }
 
+func TestCompactNeedsTheUpgradeFinished(t *testing.T) {
+	eachRelease(t, func(t *testing.T, old *release) {
+		s := start(t, old.build, 1, 0)
+		s.durclient(checkout, "compact").want(t, 3, "durclient upgrade finish")
+		s.replace(checkout, "core1")
+		s.durclient(checkout, "compact").want(t, 3, "compact needs format 2", "durclient upgrade finish")
+		s.finish()
+		if output := s.durclient(checkout, "compact").want(t, 0); !strings.Contains(output, "core1") {
+			t.Fatalf("compact does not name the core:\n%s", output)
+		}
+	})
+}
+
 func TestOldNodesAreKeptOutAfterFinish(t *testing.T) {
 	eachRelease(t, func(t *testing.T, old *release) {
 		s := start(t, old.build, 3, 1)

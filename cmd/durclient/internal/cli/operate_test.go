@@ -1,8 +1,10 @@
 package cli
 
 import (
+	"encoding/json"
 	"errors"
 	"io"
+	"maps"
 	"slices"
 	"strings"
 	"testing"
@@ -100,6 +102,46 @@ func TestMember(t *testing.T) {
 		t.Fatalf("after removing the leader the cores are %q", got)
 	}
 	u.run("incr", "n").prints("1\n")
+}
+
+func TestMemberListShowsWhoIsReachable(t *testing.T) {
+	t.Parallel()
+	c, _ := start(t, 3, 0)
+	u := user{t, c.Addr("core1")}
+	testcluster.Must(t, c.Stop("core3"))
+	u.run("member", "list").exits(exitDone).matches(`(?m)^core1 .* reachable$`, `(?m)^core2 .* reachable$`, `(?m)^core3 .* unreachable$`)
+
+	reachable := map[string]bool{}
+	for _, m := range decode[rosterJSON](u.run("member", "list", "--json")).Members {
+		if m.Reachable != nil {
+			reachable[m.Name] = *m.Reachable
+		}
+	}
+	if !maps.Equal(reachable, map[string]bool{"core1": true, "core2": true, "core3": false}) {
+		t.Fatalf("in JSON, reachable is %v", reachable)
+	}
+}
+
+func TestCompact(t *testing.T) {
+	t.Parallel()
+	c, _ := start(t, 3, 0)
+	u := user{t, c.Addr("core1")}
+	const sizes = `( +[\d.]+ (B|KiB|MiB)){2}$`
+	u.run("put", "kept", "v").prints("")
+	u.run("compact").exits(exitDone).matches(`^NAME +BEFORE +AFTER\n`, `(?m)^core1`+sizes, `(?m)^core2`+sizes, `(?m)^core3`+sizes)
+
+	testcluster.Must(t, c.Stop("core3"))
+	partial := u.run("compact", "--json").exits(exitFailed, "core3 has not compacted")
+	var out compactJSON
+	if testcluster.Must(t, json.Unmarshal([]byte(partial.stdout), &out)); len(out.Cores) != 3 {
+		t.Fatalf("with core3 down, the result is %s", partial.stdout)
+	}
+	for _, done := range out.Cores {
+		if down := done.Name == "core3"; down != (done.Failure != "") || down != (done.BytesBefore == 0) || down != (done.BytesAfter == 0) {
+			t.Errorf("with core3 down, the result has %+v", done)
+		}
+	}
+	u.run("get", "kept").prints("v\n")
 }
 
 func TestLostMajority(t *testing.T) {

@@ -6,6 +6,7 @@ import (
 	"encoding/json"
 	"io"
 	"net"
+	"regexp"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -92,6 +93,15 @@ func (r result) mentions(stdout ...string) {
 	for _, want := range stdout {
 		if !strings.Contains(r.stdout, want) {
 			r.t.Fatalf("%.60q prints %q, want %q in it", r.args, r.stdout, want)
+		}
+	}
+}
+
+func (r result) matches(stdout ...string) {
+	r.t.Helper()
+	for _, pattern := range stdout {
+		if !regexp.MustCompile(pattern).MatchString(r.stdout) {
+			r.t.Fatalf("%q prints %q, which does not match %q", r.args, r.stdout, pattern)
 		}
 	}
 }
