@@ -21,7 +21,7 @@ bash -n completions/durclient.bash
 grep -q coreserver completions/coreserver.zsh
 
 # The pages use the default ports, and must not talk to anything else that has them.
-for port in {7400..7420} {7501..7505}; do
+for port in {7400..7420} {7501..7510}; do
 	if (exec 3<>"/dev/tcp/127.0.0.1/$port") 2>/dev/null; then
 		echo "port $port is in use, and the manual's examples need it" >&2
 		exit 1
@@ -42,9 +42,10 @@ run_page() {
 for page in cli security; do run_page "$page"; done
 scripts/cluster.sh up >/dev/null 2>&1
 for page in redis monitoring; do run_page "$page"; done
-mkdir "$scratch/files" "$scratch/operations"
+mkdir "$scratch/files" "$scratch/operations" "$scratch/moves"
 (cd "$scratch/files" && run_page import-export)
 blocks go caching >"$scratch/caching.go"
 go -C "$repo" run "$scratch/caching.go"
 scripts/cluster.sh destroy
 (cd "$scratch/operations" && run_page operations)
+(cd "$scratch/moves" && run_page moves)
