@@ -76,6 +76,7 @@ type Log struct {
 	base      mark
 	baseBytes int64
 	baseSince time.Time   // when the log was opened or last truncated
+	haste     float64     // see drawHaste
 	slots     []slot      // one for each entry after base
 	tail      []*pb.Entry // the last entries
 }
@@ -103,7 +104,7 @@ func OpenLog(dir *disk.Dir, access disk.Access, index, term uint64, log *slog.Lo
 	}
 	opts.ApplyCompressionSettings(func() pebble.DBCompressionSettings { return pebble.DBCompressionNone })
 	opts.Levels[0].BlockSize, opts.TargetFileSizes[0] = 64*units.KiB, 16*units.MiB
-	l := &Log{fs: dir.FS, path: dir.Join(disk.LogDir), w: codec.NewWriter(nil), baseSince: time.Now()}
+	l := &Log{fs: dir.FS, path: dir.Join(disk.LogDir), w: codec.NewWriter(nil), baseSince: time.Now(), haste: drawHaste()}
 	var err error
 	if l.db, err = dir.FS.OpenPebble(l.path, access, opts, log); err != nil {
 		return nil, err

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"math"
+	"math/rand/v2"
 	"sort"
 	"time"
 
@@ -80,8 +81,13 @@ func (l *Log) overgrown(keepBytes int64) bool {
 	l.mu.RLock()
 	defer l.mu.RUnlock()
 	surplus := l.bytesThrough(l.last()) - l.baseBytes - keepBytes
-	return surplus >= keepBytes || surplus >= keepBytes/8 && time.Since(l.baseSince) >= truncationRest
+	share := 1 - l.haste
+	return float64(surplus) >= share*float64(keepBytes) || surplus >= keepBytes/8 && time.Since(l.baseSince).Seconds() >= share*truncationRest.Seconds()
 }
+
+// drawHaste returns how much earlier than due, as a share, to truncate next. The cores
+// have the same log, and would otherwise all take checkpoints and flush at once.
+func drawHaste() float64 { return 0.45 * rand.Float64() }
 
 // canForget reports whether forget would drop anything.
 func (l *Log) canForget(index uint64, keepBytes int64) bool {
@@ -97,7 +103,7 @@ func (l *Log) forget(index uint64, keepBytes int64) mark {
 	defer l.mu.Unlock()
 	if n := l.surplus(index, keepBytes); n > 0 {
 		l.base, l.baseBytes = mark{l.base.index + uint64(n), l.slots[n-1].term}, l.slots[n-1].end
-		l.slots, l.baseSince = l.slots[n:], time.Now()
+		l.slots, l.baseSince, l.haste = l.slots[n:], time.Now(), drawHaste()
 		l.trimTail()
 	}
 	return l.base
