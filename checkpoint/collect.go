@@ -3,6 +3,7 @@ package checkpoint
 import (
 	"context"
 	"errors"
+	"math/rand/v2"
 	"time"
 
 	"github.com/ramdur/ramdur/internal/data/kv"
@@ -11,8 +12,9 @@ import (
 
 // Old versions are collected by sweeping the whole store, which costs a write
 // nothing and needs no list that could be lost. A sweep is due when as much has
-// been written as half of what the last one kept, so its cost per write is
-// constant; or when it would take no more than one part in sweepRest of the time.
+// been written as half of what the last one kept and a quarter of the history
+// that it passed over, so its cost per write is constant; or when it would take
+// no more than one part in sweepRest of the time.
 //
 // What a sweep deletes keeps its space until Pebble compacts it, which only
 // further writes bring about. So a quiet store does more: it sweeps once the
@@ -43,6 +45,8 @@ type sweeps struct {
 	written   amount     // when it began
 	found     tally
 	restUntil time.Time
+	// dueAfterBytes of writes repay another pass over what was found.
+	dueAfterBytes int64
 	// untidy says that it left space to return because the store was busy.
 	untidy bool
 	// ripeAt, unless it is 0, is the horizon at which a quiet store sweeps.
@@ -96,7 +100,7 @@ func (db *DB) sweepDue() bool {
 		return true
 	}
 	return at.Horizon != s.horizon &&
-		(written.bytes >= s.found.dueAfterBytes() || !time.Now().Before(s.restUntil) || s.ripeAt != 0 && at.Horizon >= s.ripeAt)
+		(written.bytes >= s.dueAfterBytes || !time.Now().Before(s.restUntil) || s.ripeAt != 0 && at.Horizon >= s.ripeAt)
 }
 
 // Compact removes everything that no snapshot from the present horizon on can
@@ -122,7 +126,7 @@ func (db *DB) sweepAll(ctx context.Context, thorough bool) error {
 	for first := firstRow; first != nil; {
 		began := time.Now()
 		// A sweep stops giving way to commits once they have made the next one due.
-		behind := db.written().minus(next.written).bytes >= max(db.sweeps.found.dueAfterBytes(), pieceBytes)
+		behind := db.written().minus(next.written).bytes >= max(db.sweeps.dueAfterBytes, pieceBytes)
 		p, err := db.sweepPiece(ctx, first, behind)
 		if errors.Is(err, errReplaced) {
 			return db.sweepAll(ctx, thorough)
@@ -148,6 +152,9 @@ func (db *DB) sweepAll(ctx context.Context, thorough bool) error {
 		next.untidy = next.untidy || !done
 	}
 	next.restUntil = time.Now().Add(sweepRest * sweeping)
+	// By chance it comes a little sooner, so that the cores do not all sweep at once.
+	next.dueAfterBytes = next.found.kept.bytes/2 + next.found.young.bytes/4
+	next.dueAfterBytes -= rand.Int64N(next.dueAfterBytes/4 + 1)
 	db.sweeps = next
 	return nil
 }

@@ -25,9 +25,6 @@ var (
 // tally is the rows that a sweep left: those up to its horizon, and those after.
 type tally struct{ kept, young amount }
 
-// dueAfterBytes is how much must be written to repay another pass over these rows.
-func (t tally) dueAfterBytes() int64 { return t.kept.bytes / 2 }
-
 // piece is a swept run of keys.
 type piece struct {
 	tally
