@@ -24,10 +24,11 @@ const commitsOver = 100 * time.Millisecond
 // a server often has one processor. So a flush that does not sleep delays every step of
 // a commit by that much; merely yielding does not help.
 //
-// The rests are rationed, so work that is always due keeps most of its speed, and what
-// bounds its backlog without them still does.
+// The rests are rationed, so work that is always due keeps most of its speed. There are
+// none while a store is so far behind that it has stopped taking writes.
 type Pace struct {
-	committed atomic.Bool // since commitSeen
+	committed atomic.Bool  // since commitSeen
+	stalls    atomic.Int32 // the stores in which a write is waiting
 
 	mu               sync.Mutex // held during a rest, so that all work shares it
 	commitSeen, woke time.Time
@@ -37,7 +38,7 @@ type Pace struct {
 // Committed notes that the core has applied a commit.
 func (p *Pace) Committed() { p.committed.Store(true) }
 
-// Step may sleep for a moment. Background work calls it every few microseconds, while
+// Step may sleep for a moment. Background work calls it many times in a workTime, while
 // it holds nothing that a commit needs.
 func (p *Pace) Step() {
 	p.mu.Lock()
@@ -49,7 +50,7 @@ func (p *Pace) Step() {
 }
 
 func (p *Pace) due(now time.Time) bool {
-	if now.Sub(p.woke) < workTime {
+	if now.Sub(p.woke) < workTime || p.stalls.Load() > 0 {
 		return false
 	}
 	if p.committed.Swap(false) {

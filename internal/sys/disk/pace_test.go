@@ -34,6 +34,14 @@ func TestWorkRestsOnlyBesideCommits(t *testing.T) {
 	}
 }
 
+func TestWorkDoesNotRestWhileCommitsWaitForIt(t *testing.T) {
+	p, now := new(Pace), time.Now()
+	p.stalls.Add(1)
+	if rested, _ := work(p, &now, time.Second, 0, true); rested > 0 {
+		t.Errorf("it rested for %v", rested)
+	}
+}
+
 func TestEndlessWorkKeepsMostOfItsSpeed(t *testing.T) {
 	for _, oversleep := range []time.Duration{0, 50 * time.Millisecond} {
 		p, now := new(Pace), time.Now()

@@ -44,6 +44,8 @@ func (g *Guard) OpenPebble(path string, access Access, opts *pebble.Options, log
 			log.Warn("storage error", "path", path, "error", err)
 		}
 	}
+	opts.EventListener.WriteStallBegin = func(pebble.WriteStallBeginInfo) { g.Pace.stalls.Add(1) }
+	opts.EventListener.WriteStallEnd = func() { g.Pace.stalls.Add(-1) }
 	opts.EventListener.DataCorruption = func(info pebble.DataCorruptionInfo) { g.Halt(Corruptf("%s: %v", info.Path, info.Details)) }
 
 	db, err := pebble.Open(path, opts)
