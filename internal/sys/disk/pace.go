@@ -9,8 +9,8 @@ import (
 // Background work rests for restTime after each workTime. In the long run it rests for
 // at most one part in restShare of the time, of which it can save up maxSavedRest.
 const (
-	workTime     = 250 * time.Microsecond
-	restTime     = 750 * time.Microsecond
+	workTime     = 500 * time.Microsecond
+	restTime     = 500 * time.Microsecond
 	restShare    = 3
 	maxSavedRest = time.Second
 )
