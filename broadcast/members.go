@@ -141,7 +141,7 @@ type stall struct {
 // yieldIfStuck hands over the leadership of a core whose disk has hung or is full.
 // Heartbeats do not wait for the disk, so the others would never unseat it.
 func (n *Node) yieldIfStuck(s *stall) {
-	if space := n.space.Load(); n.IsLeader() && space.Aside && !space.Full && n.successor() != 0 {
+	if n.IsLeader() && n.space.Load().Aside && n.successor() != 0 {
 		n.raft.TransferLeader(uint64(n.successor()))
 	}
 	applied := n.raft.BasicStatus().Applied

@@ -81,7 +81,12 @@ func (n *Node) startTransfer(addr string, m *pb.Message) {
 		status, keep := raft.SnapshotFinish, catchUpTime
 		if err := n.sendState(addr, m); err != nil {
 			n.cfg.Logger.Warn("state transfer failed", "to", addr, "error", err)
-			status, keep = raft.SnapshotFailure, 0
+			if status, keep = raft.SnapshotFailure, 0; wire.CodeOf(err) == wire.CodeDiskFull {
+				select { // Raft would try again at once
+				case <-time.After(time.Second):
+				case <-n.ctx.Done():
+				}
+			}
 		} else {
 			keep += time.Since(began)
 			n.cfg.Logger.Info("state transfer sent", "to", addr, "took", time.Since(began))

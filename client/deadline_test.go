@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/ramdur/ramdur/client"
+	"github.com/ramdur/ramdur/internal/net/wire"
 	"github.com/ramdur/ramdur/internal/rig/local"
 	"github.com/ramdur/ramdur/internal/rig/testcluster"
 )
@@ -114,4 +115,17 @@ func BenchmarkExpiryBehindBulkWriters(b *testing.B) {
 	}
 	b.ReportMetric(float64(b.N*batch)/b.Elapsed().Seconds(), "keys/s")
 	b.ReportMetric(time.Since(began).Seconds(), "s-behind")
+}
+
+func TestAKeyThatASessionFoundExpiredStaysSo(t *testing.T) {
+	t.Parallel()
+	c, network := startBehind(t, 1, 0, history(time.Hour))
+	db := dial(t, c.Addrs(), client.WithNearCache(1<<20))
+	deadline := backlog(t, db, 2*time.Second)
+	put(t, db, "lock", "v", client.Deadline(deadline))
+	_, _ = db.Get(within(t), "lock") // into the cache, unless it has expired already
+	defer network.stall(func(f *frame) bool { return f.op == wire.OpChanges })()
+	time.Sleep(time.Until(deadline))
+	wantStored(t, db, "lock", missing)
+	wantIn(t, begin(t, db), "lock", missing)
 }

@@ -92,6 +92,13 @@ func (tx *Tx) rewrite(key string, opts ...PutOption) error {
 // expired reports whether a key with a deadline is gone at the snapshot, though its delete is
 // yet to come. nodeTime is the log time that came with the key.
 func (tx *Tx) expired(deadline, nodeTime kv.Time) (bool, error) {
+	if deadline == 0 {
+		return false, nil
+	}
+	known := tx.session.expiry.Load()
+	if known.version == tx.versions.Until && (tx.timeOf != known.version || tx.logTime < known.logTime) {
+		tx.logTime, tx.timeOf = known.logTime, known.version
+	}
 	if tx.timeOf != tx.versions.Until && deadline.Before(nodeTime) { // the near cache chose the snapshot
 		var logTime wire.Number
 		if err := tx.request(wire.OpTimeOf, wire.Number(tx.versions.Until), &logTime); err != nil {
@@ -103,7 +110,10 @@ func (tx *Tx) expired(deadline, nodeTime kv.Time) (bool, error) {
 	if tx.timeOf != tx.versions.Until || !deadline.Before(tx.logTime) || tx.expires.Before(deadline+1) {
 		return false, nil
 	}
-	tx.pin()
+	for now := (&moment{tx.pin().Until, tx.logTime}); now.version > known.version || now.version == known.version && now.logTime > known.logTime; {
+		tx.session.expiry.CompareAndSwap(known, now)
+		known = tx.session.expiry.Load()
+	}
 	return true, tx.spoil(nil)
 }
 

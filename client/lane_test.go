@@ -201,11 +201,52 @@ func TestATurnEndsByItselfIfItsClientDies(t *testing.T) {
 	t.Parallel()
 	c, p := shared(t)
 	db, began := dial(t, c.Addrs()), time.Now()
-	turn := kv.NewTurn(new(kv.Txn), kv.HashString(p+"k"), time.Second)
+	turn := kv.NewTurn(new(kv.Txn), []uint64{kv.HashString(p + "k")}, time.Second)
 	must(t, fails(transport.Ask(within(t), c.Addr("vnode1"), wire.Hello{}, wire.OpTurn, turn, new(wire.Number))))
 	put(t, pin(t, c.Addr("vnode1")), p+"k", "v")
 	if waited := time.Since(began); waited < turn.Lease {
 		t.Errorf("a write went ahead after %v of a turn of %v", waited, turn.Lease)
 	}
 	wantStored(t, db, p+"k", "v")
+}
+
+func TestATurnCoversEveryWayOfLosing(t *testing.T) {
+	t.Parallel()
+	c := testcluster.Start(t, local.Config{Cores: 1, Vnodes: 1, Core: history(time.Hour)})
+	slow, fast, ctx := c.Dial(), c.Dial(), within(t)
+	keys := manyKeys("k", 2*kv.MaxTurnReads)
+	rivals := startLoad(t, 4, func(worker int) error {
+		return fast.Update(ctx, func(tx *client.Tx) error { return cmp.Or(tx.Put(keys[worker], nil), tx.Add("shared", 1)) })
+	})
+	rivals.advance(t, 10)
+	runs := 0
+	must(t, slow.Update(ctx, func(tx *client.Tx) error {
+		runs++
+		_, err := tx.GetMany(keys)
+		time.Sleep(50 * time.Millisecond)
+		return cmp.Or(err, tx.Add("shared", 1), unless(runs <= 20, "it has run %d times", runs))
+	}))
+	must(t, rivals.stop())
+	wantStored(t, slow, "shared", fmt.Sprint(rivals.steps.Load()+1))
+}
+
+func TestAResentJobThatCannotBeRunAgainFailsAlone(t *testing.T) {
+	t.Parallel()
+	c, p := shared(t)
+	db := dial(t, c.Addrs())
+	job := &wire.Job{Adds: []wire.Add{{Key: []byte(p + "n"), Delta: 1}}}
+	job.Txn.ID, job.Txn.Snapshot = kv.NewTxnID(), kv.Version(put(t, db, p+"text", "text"))
+	var result wire.JobResult
+	send := func() error {
+		return fails(transport.Ask(within(t), c.Addr("vnode1"), wire.Hello{}, wire.OpAdd, job, &result))
+	}
+	for range 2 {
+		if must(t, send()); result.Sum != 1 {
+			t.Fatalf("the result is %+v", result)
+		}
+		must(t, fails(db.Increment(within(t), p+"n", 10)))
+	}
+	job.Adds = append(job.Adds, wire.Add{Key: []byte(p + "text")})
+	wantError(t, send(), nil, "no longer known")
+	wantStored(t, db, p+"n", "21")
 }

@@ -75,8 +75,10 @@ func (tx *Tx) readCached(key string, room []byte) (item kv.Item, hit bool) {
 // find returns a cached entry that holds, and has not expired, at the snapshot.
 func (tx *Tx) find(id nearcache.ID) (*nearcache.Entry, kv.Interval) {
 	e, holds := tx.session.cache.Find(id, tx.wanted())
-	if e != nil && e.Deadline.Before(tx.logTime) {
-		return nil, holds
+	if e != nil && e.Deadline != 0 {
+		if known := tx.session.expiry.Load(); e.Deadline < tx.logTime || e.Deadline < known.logTime && holds.From <= known.version {
+			return nil, holds
+		}
 	}
 	return e, holds
 }

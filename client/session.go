@@ -20,11 +20,19 @@ type session struct {
 	// seen is the newest version that the session has read or written, which
 	// every later snapshot must include. newest is one merely known to exist.
 	seen, newest atomic.Uint64
+	// expiry is the last moment at which it found a key expired, which must stay so.
+	expiry atomic.Pointer[moment]
 	// timed says that the cluster has format 2, and so has lanes and certifies deadlines.
 	timed atomic.Bool
 	// cache is nil if there is none; stop ends its goroutines.
 	cache *nearCache
 	stop  context.CancelFunc
+}
+
+// moment is a version, with a log time at which it was the newest.
+type moment struct {
+	version kv.Version
+	logTime kv.Time
 }
 
 // nodeSet is never modified once published, and never empty.
@@ -48,6 +56,7 @@ type node struct {
 func newSession(self wire.Hello) *session {
 	s := &session{self: self, calls: transport.NewPool(self), bulk: transport.NewPool(self), stop: func() {}}
 	s.nodes.Store(new(nodeSet))
+	s.expiry.Store(new(moment))
 	return s
 }
 

@@ -15,8 +15,9 @@ const (
 
 // hunger is an update's losses to other processes.
 type hunger struct {
-	losses int
-	since  time.Time
+	// keys has the one that each loss was on.
+	keys  []uint64
+	since time.Time
 }
 
 // lost notes an attempt that conflicted. If the update is starving, it waits for the cluster to
@@ -25,13 +26,14 @@ func (h *hunger) lost(tx *Tx, began time.Time) (ticket *kv.TxnID) {
 	if tx.sent == nil || tx.conflictKey == 0 || !tx.session.timed.Load() {
 		return nil
 	}
-	if h.losses++; h.losses == 1 {
+	if h.keys = append(h.keys, tx.conflictKey); len(h.keys) == 1 {
 		h.since = began
 	}
-	if h.losses < starveLosses || time.Since(h.since) < starvePeriod {
+	if len(h.keys) < starveLosses || time.Since(h.since) < starvePeriod {
 		return nil
 	}
-	turn := kv.NewTurn(tx.sent, tx.conflictKey, starvePeriod+2*time.Since(began))
+	turn := kv.NewTurn(tx.sent, h.keys, starvePeriod+2*time.Since(began))
+	h.keys = h.keys[max(0, len(h.keys)-kv.MaxTurnReads):]
 	var version wire.Number
 	if tx.pickNode().peer.Call(tx.ctx, commitTimeout, wire.OpTurn, turn, &version) != nil {
 		return nil // it goes on without

@@ -45,7 +45,7 @@ func (c *Chain) Decode(r *codec.Reader) {
 // Limits on a Turn.
 const (
 	MaxLease     = 2 * time.Second
-	MaxTurnReads = 64
+	MaxTurnReads = 256
 )
 
 // Turn asks every node to hold back the writes to what one transaction is about to read. It
@@ -53,19 +53,20 @@ const (
 type Turn struct {
 	// Ticket is the ID that the transaction will have. Its verdict ends the turn.
 	Ticket TxnID
-	// Key is the hash of the key that it last lost on. Turns at one key come one after the other.
+	// Key is the hash of a key that it has lost on. Turns at one key come one after the other.
 	Key uint64
 	// Lease is how long the turn lasts at most. With 0 it is given up.
 	Lease time.Duration
 	Reads ReadSet
 }
 
-// NewTurn returns a turn for the next attempt at a transaction that has lost on a key.
-func NewTurn(lost *Txn, key uint64, lease time.Duration) *Turn {
-	t := &Turn{Ticket: NewTxnID(), Key: key, Lease: min(lease, MaxLease), Reads: ReadSet{Hashes: []uint64{key}}}
-	if len(lost.Reads)+len(lost.Ranges) < MaxTurnReads {
-		t.Reads = ReadSet{Hashes: slices.Sorted(slices.Values(slices.Concat(lost.Reads, t.Reads.Hashes))), Ranges: lost.Ranges}
-	}
+// NewTurn returns a turn for the next attempt at a transaction that has lost on some keys.
+// It covers those and, as far as they fit, the transaction's other reads.
+func NewTurn(lost *Txn, keys []uint64, lease time.Duration) *Turn {
+	hashes := slices.Concat(keys, lost.Reads)
+	t := &Turn{Ticket: NewTxnID(), Key: keys[0], Lease: min(lease, MaxLease)}
+	t.Reads = ReadSet{Hashes: hashes[:min(len(hashes), MaxTurnReads)], Ranges: lost.Ranges[:min(len(lost.Ranges), MaxTurnReads)]}
+	slices.Sort(t.Reads.Hashes)
 	return t
 }
 

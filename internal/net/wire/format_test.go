@@ -23,9 +23,9 @@ var (
 	}
 )
 
-var job = Job{Txn: kv.Trial{Txn: kv.Txn{Snapshot: 1}}, Adds: []Add{{[]byte("k"), -1}}, Runs: [][]byte{{2}}}
+var job = Job{Txn: kv.Trial{Txn: kv.Txn{Snapshot: 1}}, Adds: []Add{{[]byte("k"), -1}}, Runs: [][]byte{{2}}, Now: 3}
 
-const jobHex = "9395c41000000000000000000000000000000000019090909192c4016bcfffffffffffffffff91c40102"
+const jobHex = "9495c41000000000000000000000000000000000019090909192c4016bcfffffffffffffffff91c4010203"
 
 var samples = []codectest.Sample{
 	{Value: &Empty{}, Hex: "90"},

@@ -19,8 +19,9 @@ type Job struct {
 	Txn kv.Trial
 	// Adds are made after the writes of Txn.
 	Adds []Add
-	// Runs are commands of the Redis port. Only nodes send them.
+	// Runs are commands of the Redis port, which count from Now. Only nodes send them.
 	Runs [][]byte
+	Now  kv.Time
 }
 
 // Bytes returns about how large the job is.
@@ -43,7 +44,7 @@ func (j *Job) Bytes() int {
 
 // Encode writes the job.
 func (j *Job) Encode(w *codec.Writer) {
-	w.Array(3)
+	w.Array(4)
 	j.Txn.Encode(w)
 	w.Array(len(j.Adds))
 	for _, add := range j.Adds {
@@ -52,11 +53,12 @@ func (j *Job) Encode(w *codec.Writer) {
 		w.Uint(uint64(add.Delta))
 	}
 	writeBlobs(w, j.Runs)
+	w.Uint(uint64(j.Now))
 }
 
 // Decode reads the job, which then points into the input.
 func (j *Job) Decode(r *codec.Reader) {
-	r.Exactly(3)
+	r.Exactly(4)
 	*j = Job{}
 	j.Txn.Decode(r)
 	for n := r.Array(kv.MaxTxnKeys); n > 0 && r.Err() == nil; n-- {
@@ -65,7 +67,7 @@ func (j *Job) Decode(r *codec.Reader) {
 		r.Fail(kv.CheckKey(len(add.Key)))
 		j.Adds = append(j.Adds, add)
 	}
-	j.Runs = readBlobs(r)
+	j.Runs, j.Now = readBlobs(r), kv.ReadTime(r)
 }
 
 func writeBlobs(w *codec.Writer, blobs [][]byte) {

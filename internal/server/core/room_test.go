@@ -149,3 +149,15 @@ func TestCompactReturnsSpaceAtOnce(t *testing.T) {
 	r.start("core3")
 	r.Verify()
 }
+
+func TestDeletesGoOnWhenTheLeaderHasNoRoomEvenForThose(t *testing.T) {
+	t.Parallel()
+	r := startRig(t, 3, 0)
+	db := r.Dial()
+	r.leaveFree(60, "core1", "core2", "core3")
+	awaitDiskFull(t, db)
+	name := r.leader()
+	r.leaveFree(6, name)
+	r.awaitLogged(name, "the disk is nearly full; this core stands aside if the others can go on without it")
+	must(t, db.Delete(testcluster.Context(t), "more"))
+}

@@ -75,7 +75,7 @@ func (a *Applied) ReadersTime() kv.Time {
 	if a.Format() < cluster.Format2 {
 		return 0
 	}
-	return a.Time
+	return max(a.Time, 1)
 }
 
 // Superseded is closed when there is a newer state.
@@ -84,7 +84,7 @@ func (a *Applied) Superseded() <-chan struct{} { return a.superseded }
 // Replica is one node's copy of the replicated state.
 type Replica struct {
 	// OnTurn is told of each turn in the log, and must not block.
-	OnTurn func(*kv.Turn)
+	OnTurn func(turn *kv.Turn, at kv.Time)
 
 	store    Store
 	observer Observer
@@ -105,7 +105,7 @@ type Replica struct {
 
 // New returns a replica without state. Give it an observer, then Restore it.
 func New(store Store) *Replica {
-	r := &Replica{OnTurn: func(*kv.Turn) {}, store: store, reader: codec.NewReader(nil)}
+	r := &Replica{OnTurn: func(*kv.Turn, kv.Time) {}, store: store, reader: codec.NewReader(nil)}
 	r.applied.Store(&Applied{superseded: make(chan struct{})})
 	return r
 }
@@ -197,7 +197,7 @@ func (r *Replica) applyEntry(e *cluster.Entry) (checks []uint64, err error) {
 			r.decideChain(c.chain, at.Time)
 			c.release()
 		case kindTurn:
-			r.OnTurn(c.turn)
+			r.OnTurn(c.turn, at.Time)
 		case kindRewind:
 			r.rewind(e.Time)
 		case kindHorizon:

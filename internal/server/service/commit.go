@@ -45,6 +45,8 @@ type pendingCommit struct {
 	resendAt          time.Time
 	// copies counts the proposals that left, or are about to.
 	copies int
+	// unwait is set if it has waited for a turn.
+	unwait func() bool
 }
 
 // commitClient is told, once and without blocking, what became of a commit.
@@ -85,14 +87,25 @@ func (c *committer) newHandler() transport.Handler {
 		if _, err := c.service.serving(); err != nil {
 			return err
 		}
-		return c.submit(&txn, nil, replica.TxnPayload(encoded), remoteClient{req.Later()})
+		return c.submit(&txn, nil, replica.TxnPayload(encoded), c.service.turns.blocking(&txn), remoteClient{req.Later()})
 	}
 }
 
-// Commit commits a transaction of this node's own, with the links that follow it in a chain.
-func (s *Service) Commit(ctx context.Context, txn *kv.Txn, links ...kv.Trial) (kv.Verdict, error) {
-	answer := make(localClient, 1)
-	if err := s.commits.submit(txn, links, replica.ChainPayload(&kv.Chain{Head: kv.Trial{Txn: *txn}, Links: links}), answer); err != nil {
+// Commit commits a transaction of this node's own.
+func (s *Service) Commit(ctx context.Context, txn *kv.Txn) (kv.Verdict, error) {
+	return s.commit(ctx, txn, nil, s.turns.blocking(txn))
+}
+
+// commit commits a transaction, with the links that follow it in a chain, once inTheWay has
+// ended, if that is not nil.
+func (s *Service) commit(ctx context.Context, txn *kv.Txn, links []kv.Trial, inTheWay hold) (kv.Verdict, error) {
+	answer, payload := make(localClient, 1), replica.ChainPayload(&kv.Chain{Head: kv.Trial{Txn: *txn}, Links: links})
+	if len(links) > 0 { // they have been changed since they were read, and the leader checks only what it is sent
+		if err := replica.NewPayloadCheck()(payload); err != nil {
+			return kv.Verdict{}, wire.AsError(err)
+		}
+	}
+	if err := s.commits.submit(txn, links, payload, inTheWay, answer); err != nil {
 		return kv.Verdict{}, err
 	}
 	select {
@@ -106,11 +119,11 @@ func (s *Service) Commit(ctx context.Context, txn *kv.Txn, links ...kv.Trial) (k
 // Insist is Commit again and again, until it learns what became of the transaction or a time
 // has passed. Only an error of CodeUnknown leaves that open.
 func (s *Service) Insist(until time.Time, txn *kv.Txn) (kv.Verdict, error) {
-	return s.insist(until, txn, nil, func() {})
+	return s.insist(until, txn, nil, s.turns.blocking(txn), func() {})
 }
 
 // insist calls doubt once the verdict of some copy is lost.
-func (s *Service) insist(until time.Time, txn *kv.Txn, links []kv.Trial, doubt func()) (kv.Verdict, error) {
+func (s *Service) insist(until time.Time, txn *kv.Txn, links []kv.Trial, inTheWay hold, doubt func()) (kv.Verdict, error) {
 	size := 0
 	for i := range txn.Writes {
 		size += len(txn.Writes[i].Value)
@@ -118,7 +131,7 @@ func (s *Service) insist(until time.Time, txn *kv.Txn, links []kv.Trial, doubt f
 	ctx, cancel := context.WithTimeout(s.ctx, max(0, time.Until(until))+time.Second+wire.Allowance(size))
 	defer cancel()
 	failures := -1
-	verdict, inDoubt, err := retry.Commit(func() (kv.Verdict, error) { return s.Commit(ctx, txn, links...) }, func(failure error, inDoubt bool) error {
+	verdict, inDoubt, err := retry.Commit(func() (kv.Verdict, error) { return s.commit(ctx, txn, links, inTheWay) }, func(failure error, inDoubt bool) error {
 		// One that is not in doubt is better made anew, from a later snapshot.
 		if failures++; !inDoubt || ctx.Err() != nil || !s.Pause(until, failures) {
 			return failure
@@ -145,7 +158,7 @@ func (s *Service) Pause(until time.Time, failures int) bool {
 	}
 }
 
-func (c *committer) submit(txn *kv.Txn, links []kv.Trial, payload []byte, client commitClient) error {
+func (c *committer) submit(txn *kv.Txn, links []kv.Trial, payload []byte, inTheWay hold, client commitClient) error {
 	err := c.service.admit(txn)
 	for i := 0; err == nil && i < len(links); i++ {
 		err = c.service.admit(&links[i].Txn)
@@ -167,11 +180,10 @@ func (c *committer) submit(txn *kv.Txn, links []kv.Trial, payload []byte, client
 		payload: payload, charge: charge, client: client,
 		arrived: now, deadline: now.Add(allowance + commitTimeout), resendAt: now.Add(allowance + resendAfter), copies: 1,
 	}
-	inTheWay := c.service.turns.blocking(txn, links)
-	if inTheWay != nil {
-		p.copies, p.resendAt = 0, p.deadline
-	}
 	c.mu.Lock()
+	if inTheWay != nil {
+		p.copies, p.resendAt, p.unwait = 0, p.deadline, context.AfterFunc(inTheWay, func() { c.resume(id, p) })
+	}
 	if earlier := c.pending[id]; earlier != nil {
 		c.giveUp(id, earlier, "the commit was sent again")
 	}
@@ -182,8 +194,6 @@ func (c *committer) submit(txn *kv.Txn, links []kv.Trial, payload []byte, client
 	c.mu.Unlock()
 	if inTheWay == nil {
 		c.propose(p)
-	} else {
-		context.AfterFunc(inTheWay, func() { c.resume(id, p) })
 	}
 	return nil
 }
@@ -265,7 +275,9 @@ func (c *committer) giveUp(id kv.TxnID, p *pendingCommit, why string) {
 }
 
 func (c *committer) forget(id kv.TxnID, p *pendingCommit) {
-	delete(c.pending, id)
+	if delete(c.pending, id); p.unwait != nil {
+		p.unwait()
+	}
 	c.budget.Give(p.charge)
 }
 

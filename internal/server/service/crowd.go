@@ -9,13 +9,13 @@ import (
 
 const (
 	leastCrowd   = 4
-	maxCrowdWait = 2 * time.Millisecond
+	maxCrowdWait = 5 * time.Millisecond
 )
 
 // crowd lets the callers of one round come back before the next begins. Where a round
 // has a large fixed cost and its callers call again at once, starting each as early as
 // possible splits them into halves that take turns, and pay twice. A few callers never
-// wait, and many wait no longer than the last round took.
+// wait, and many wait no longer than two rounds take.
 //
 // arrive is safe for concurrent use, and the rest is for the goroutine that runs the rounds.
 type crowd struct {
@@ -53,7 +53,7 @@ func (c *crowd) end(release func()) {
 	if release(); c.arrived.Load() < size {
 		select {
 		case <-c.gathered:
-		case <-time.After(min(time.Since(c.began), maxCrowdWait)):
+		case <-time.After(min(2*time.Since(c.began), maxCrowdWait)):
 		}
 	}
 }

@@ -14,7 +14,7 @@ func TestHowLongARoundWaits(t *testing.T) {
 	}{
 		"a few callers":      {leastCrowd - 1, leastCrowd - 1, time.Millisecond, 0},
 		"all come back":      {10, 10, time.Millisecond, away},
-		"one stays away":     {10, 9, time.Millisecond, time.Millisecond},
+		"one stays away":     {10, 9, time.Millisecond, 2 * time.Millisecond},
 		"after a slow round": {10, 9, time.Second, maxCrowdWait},
 	} {
 		synctest.Test(t, func(t *testing.T) {

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/ramdur/ramdur/internal/data/kv"
@@ -41,7 +42,9 @@ type job struct {
 	until  time.Time
 	// stays says that it has been passed on once, and inDoubt that a copy of it may yet commit.
 	stays, inDoubt bool
-	done           func(error)
+	// waited says that it has stood aside for a turn.
+	waited bool
+	done   func(error)
 }
 
 // finish ends a job. One that is in doubt cannot be said to have done nothing.
@@ -74,6 +77,8 @@ type lane struct {
 	waiting []*job
 	crowd   *crowd
 	draft   Draft
+	// passing says that its round is with another node.
+	passing atomic.Bool
 }
 
 // Share runs a task in the lane of a key, trying until some time. The lane of the empty key is for

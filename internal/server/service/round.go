@@ -24,7 +24,9 @@ type round struct {
 	jobs    []*job // yet to end
 	ended   []ending
 
-	losses, failures int
+	// losses has the key that each conflict was on.
+	losses   []uint64
+	failures int
 	// proven says that the snapshot must be fresh, since there is nothing to certify.
 	proven bool
 	turn   *kv.Turn
@@ -41,19 +43,22 @@ func (r *round) run() {
 		until := r.jobs[0].until
 		switch err := r.attempt(); {
 		case err == nil:
-		case errors.Is(err, kv.ErrTooLarge), wire.CodeOf(err) == wire.CodeDiskFull: // which may be one job's fault
+		case errors.Is(err, kv.ErrTooLarge), slices.Contains([]wire.Code{wire.CodeDiskFull, wire.CodeTooLarge, wire.CodeInvalid}, wire.CodeOf(err)): // which may be one job's fault
 			r.endAll(ErrDeclined)
 		case wire.CodeOf(err) == wire.CodeUnknown, r.service.draining.Load(), !r.service.Pause(until, r.failures):
 			r.endAll(err)
 		default:
 			r.failures++
 		}
-		if r.losses > 0 && time.Now().After(until) {
+		if len(r.losses) > 0 && time.Now().After(until) {
 			r.endAll(ErrDeclined)
 		}
 		if len(r.jobs) > 0 {
 			r.release()
 		}
+	}
+	if r.turn != nil {
+		r.service.giveUpTurn(r.turn.Ticket)
 	}
 }
 
@@ -73,7 +78,9 @@ func (r *round) endAll(err error) { r.end(err, func(*job) bool { return true }) 
 // release answers the jobs that have ended.
 func (r *round) release() {
 	for _, e := range r.ended {
-		e.finish(e.err)
+		if e.finish(e.err); e.named != nil && r.service.turns.count.Load() > 0 {
+			r.service.giveUpTurn(e.named.Txn.ID)
+		}
 	}
 	r.ended = nil
 }
@@ -115,13 +122,38 @@ func (r *round) attempt() error {
 	if err != nil {
 		return err
 	}
+	if r.turn != nil {
+		head.ID = r.turn.Ticket
+	} else if r.standAside(head, links, linked) {
+		return nil
+	}
 	return r.commit(head, links, linked)
+}
+
+// standAside takes the jobs that must wait for another's turn out of the round, so that they
+// hold up no others, and reports whether there are any.
+func (r *round) standAside(head *kv.Txn, links []kv.Trial, linked []*job) bool {
+	s, key, before := r.service, r.lane.key, len(r.jobs)
+	if s.turns.blocking(head) != nil {
+		r.end(ErrDeclined, unnamed)
+	}
+	for i, j := range linked {
+		if inTheWay := s.turns.blocking(&links[i].Txn); inTheWay != nil && !j.waited {
+			j.waited, r.jobs = true, slices.DeleteFunc(r.jobs, func(other *job) bool { return other == j })
+			context.AfterFunc(inTheWay, func() { s.enqueue(key, j) })
+		}
+	}
+	return len(r.jobs) < before
 }
 
 // endDecided ends the jobs whose own reads are out of date, and those that have been carried
 // out before. What such a job gave is what it gives on the state just before its version.
 func (r *round) endDecided() (err error) {
 	s, d := r.service, &r.lane.draft
+	var untold []*job
+	defer func() {
+		r.end(errors.New("it has been carried out, but what it gave is no longer known"), func(j *job) bool { return slices.Contains(untold, j) })
+	}()
 	r.end(nil, func(j *job) bool {
 		if j.named == nil || err != nil {
 			return false
@@ -130,9 +162,16 @@ func (r *round) endDecided() (err error) {
 		if j.result.Verdict = verdict; verdict.Outcome == kv.Duplicate {
 			d.Begin(s, Moment{verdict.Version - 1, s.cfg.Replica.TimeOf(verdict.Version - 1)})
 			j.run(d)
-			j.inDoubt, err = true, d.Failed
+			if j.inDoubt = true; d.Failed != nil {
+				if code := wire.AsError(d.Failed).Code; errors.Is(d.Failed, ErrDeclined) || code == wire.CodeTooOld || code == wire.CodeTooLarge {
+					untold = append(untold, j)
+				} else {
+					err = d.Failed
+				}
+				return false
+			}
 		}
-		return verdict.Outcome != kv.Committed && err == nil
+		return verdict.Outcome != kv.Committed
 	})
 	return err
 }
@@ -185,6 +224,10 @@ func (d *Draft) overwrites(txn *kv.Txn) bool {
 
 func (j *job) run(d *Draft) {
 	if j.named != nil {
+		if now := d.Now; j.named.Now != 0 { // so that it gives the same wherever it runs again
+			d.Now = j.named.Now
+			defer func() { d.Now = now }()
+		}
 		for _, w := range j.named.Txn.Writes {
 			if !w.Delete && w.Value == nil {
 				w.Value = []byte{}
@@ -209,10 +252,8 @@ func (j *job) run(d *Draft) {
 // commit sends a chain to the log, and ends the jobs that it has carried out.
 func (r *round) commit(head *kv.Txn, links []kv.Trial, linked []*job) error {
 	s, began := r.service, time.Now()
-	if r.turn != nil {
-		head.ID, r.turn = r.turn.Ticket, nil
-	}
-	verdict, err := s.insist(r.jobs[0].until, head, links, func() {
+	r.turn = nil
+	verdict, err := s.insist(r.jobs[0].until, head, links, nil, func() {
 		for _, j := range linked { // a later verdict on the head says nothing of them
 			j.inDoubt = true
 		}
@@ -246,7 +287,7 @@ func (r *round) commit(head *kv.Txn, links []kv.Trial, linked []*job) error {
 // first retries need not wait.
 func (r *round) lost(head *kv.Txn, key uint64, took time.Duration) {
 	s := r.service
-	if r.losses++; r.passOn() || r.losses < lossesBeforeTurn {
+	if r.losses = append(r.losses, key); r.passOn() || len(r.losses) < lossesBeforeTurn {
 		return
 	}
 	if r.lane.draft.Wide() {
@@ -257,7 +298,7 @@ func (r *round) lost(head *kv.Txn, key uint64, took time.Duration) {
 	}
 	ctx, cancel := context.WithDeadline(s.ctx, r.jobs[0].until)
 	defer cancel()
-	if r.turn = kv.NewTurn(head, key, 100*time.Millisecond+4*took); s.takeTurn(ctx, r.turn) != nil {
-		time.Sleep(retry.AfterConflict.Delay(min(r.losses, 5)))
+	if r.turn = kv.NewTurn(head, r.losses, 100*time.Millisecond+4*took); s.takeTurn(ctx, r.turn) != nil {
+		time.Sleep(retry.AfterConflict.Delay(min(len(r.losses), 5)))
 	}
 }

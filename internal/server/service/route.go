@@ -82,7 +82,9 @@ func (r *round) passOn() bool {
 		return false
 	}
 	var reply wire.LaneReply
+	r.lane.passing.Store(true)
 	err := s.peers.Peer(addr).Call(s.ctx, ownerPatience, wire.OpLane, &request, &reply)
+	r.lane.passing.Store(false)
 	if err != nil || len(reply.Results) != len(request.Jobs) {
 		s.lanes.shun(addr)
 		for _, j := range r.jobs {
@@ -115,7 +117,7 @@ func (r *round) passOn() bool {
 // bundle makes one named job of the tasks of this node's port that can travel.
 func (r *round) bundle() {
 	var members []*job
-	all := &job{named: new(wire.Job), until: r.jobs[0].until}
+	all := &job{named: &wire.Job{Now: r.service.Now()}, until: r.jobs[0].until}
 	r.jobs = slices.DeleteFunc(r.jobs, func(j *job) bool {
 		if j.named != nil || j.stays || all.bytes+j.bytes >= wire.BulkBytes {
 			return false
@@ -169,6 +171,13 @@ func (s *Service) serveLane(req *transport.Request) error {
 	encoded, request := bytes.Clone(req.Body.Rest()), new(wire.LaneRequest)
 	if err := codec.Unmarshal(encoded, request); err != nil {
 		return err
+	}
+	s.lanes.mu.Lock()
+	l := s.lanes.byKey[string(request.Key)]
+	s.lanes.mu.Unlock()
+	if l != nil && l.passing.Load() { // two nodes that disagree about the owner would wait for each other
+		req.Reply(&wire.LaneReply{Results: slices.Repeat([]wire.JobResult{{Declined: true}}, len(request.Jobs))})
+		return nil
 	}
 	return s.Go(req, 2*len(encoded), commitTimeout, func(ctx context.Context) (codec.Encodable, error) {
 		results, err := s.runJobs(ctx, request.Key, request.Jobs, true)

@@ -103,7 +103,7 @@ func New(cfg Config) *Service {
 	}
 	s.commits = newCommitter(s)
 	cfg.Replica.Observe(s.commits)
-	cfg.Replica.OnTurn = s.turns.announce
+	cfg.Replica.OnTurn = s.announce
 	server.HandlePerConn(wire.OpRead, s.newReadHandler)
 	server.HandlePerConn(wire.OpCommit, s.commits.newHandler)
 	server.Handle(wire.OpScan, s.serveScan)

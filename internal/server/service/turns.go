@@ -27,6 +27,9 @@ type turns struct {
 	queue []*turn // in the order of the log
 }
 
+// hold ends with a turn.
+type hold interface{ context.Context }
+
 type turn struct {
 	*kv.Turn
 	// lease is nil until the turn has come.
@@ -35,12 +38,23 @@ type turn struct {
 	end   context.CancelFunc
 }
 
-// announce takes a turn from the log.
-func (ts *turns) announce(next *kv.Turn) {
-	if next.Lease == 0 {
-		ts.end(next.Ticket)
-		return
+// announce takes a turn from the log. One that a node meets as it catches up is long over.
+func (s *Service) announce(turn *kv.Turn, at kv.Time) {
+	if turn.Lease == 0 {
+		s.turns.end(turn.Ticket)
+	} else if at.Add(turn.Lease+kv.ClockSlack) > s.Now() {
+		s.turns.add(turn)
 	}
+}
+
+// giveUpTurn ends the turn of a transaction that will not reach the log, if it has one.
+func (s *Service) giveUpTurn(ticket kv.TxnID) {
+	if _, known := s.turns.ahead(ticket); known {
+		s.log.Propose(replica.TurnPayload(&kv.Turn{Ticket: ticket})) // if it is lost, the lease runs out
+	}
+}
+
+func (ts *turns) add(next *kv.Turn) {
 	ts.mu.Lock()
 	defer ts.mu.Unlock()
 	if len(ts.queue) < maxTurns && ts.find(next.Ticket) < 0 {
@@ -83,24 +97,19 @@ func (ts *turns) decided(decisions []replica.Decision) {
 	}
 }
 
-// blocking returns what ends with the turn that a commit should wait for, or nil. One that
+// blocking returns the turn that a commit should wait for, or nil. One that
 // has a turn waits only for earlier ones, so that two never wait for each other.
-func (ts *turns) blocking(txn *kv.Txn, links []kv.Trial) context.Context {
+func (ts *turns) blocking(txn *kv.Txn) hold {
 	if ts.count.Load() == 0 {
 		return nil
 	}
 	ts.mu.Lock()
 	defer ts.mu.Unlock()
 	for _, t := range ts.queue {
-		either := func(is func(*kv.Txn) bool) bool {
-			return is(txn) || slices.ContainsFunc(links, func(link kv.Trial) bool { return is(&link.Txn) })
-		}
-		if either(func(txn *kv.Txn) bool { return txn.ID == t.Ticket }) {
+		if t.Ticket == txn.ID {
 			break
 		}
-		if t.lease != nil && either(func(txn *kv.Txn) bool {
-			return slices.ContainsFunc(txn.Writes, func(w kv.Write) bool { return t.Reads.Includes(w.Key) })
-		}) {
+		if t.lease != nil && slices.ContainsFunc(txn.Writes, func(w kv.Write) bool { return t.Reads.Includes(w.Key) }) {
 			return t.over
 		}
 	}
@@ -126,7 +135,7 @@ func (s *Service) takeTurn(ctx context.Context, turn *kv.Turn) error {
 		return err
 	}
 	if turn.Lease == 0 {
-		s.log.Propose(replica.TurnPayload(turn)) // if it is lost, the lease runs out
+		s.giveUpTurn(turn.Ticket)
 		return nil
 	}
 	err := s.Enact(ctx, replica.TurnPayload(turn), func(*replica.Applied) bool {
@@ -137,7 +146,7 @@ func (s *Service) takeTurn(ctx context.Context, turn *kv.Turn) error {
 		select {
 		case <-before.Done():
 		case <-ctx.Done():
-			s.log.Propose(replica.TurnPayload(&kv.Turn{Ticket: turn.Ticket}))
+			s.giveUpTurn(turn.Ticket)
 			err = wire.Errorf(wire.CodeOverloaded, "too many transactions are waiting for a turn")
 		}
 	}

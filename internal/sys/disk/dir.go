@@ -121,7 +121,8 @@ func OpenDir(guard *Guard, path string) (*Dir, error) {
 	if err := d.readIdentity(); err != nil {
 		return nil, err
 	}
-	if usage, err := guard.GetDiskUsage(path); err == nil && usage.AvailBytes < minFreeBytes {
+	_, noLeftovers := guard.Stat(d.Join(IncomingDir)) // of a state transfer, which make room
+	if usage, err := guard.GetDiskUsage(path); err == nil && usage.AvailBytes < minFreeBytes && noLeftovers != nil {
 		return nil, fmt.Errorf("%w: %s has %v free and a core needs %v; free some space and start it again",
 			syscall.ENOSPC, path, units.Bytes(usage.AvailBytes), units.Bytes(minFreeBytes))
 	}
