@@ -67,7 +67,7 @@ func (n *Node) Rewind(payload []byte) {
 	n.step(func() {
 		if n.IsLeader() {
 			n.clock.set(0)
-			n.enqueue(payload)
+			n.enqueue(payload, true)
 		}
 	})
 }

@@ -20,6 +20,8 @@ const entryFormat = 1
 type batch struct {
 	payloads *codec.Writer
 	count    int
+	// awaited says that a proposer, or its client, may look for the outcome on a follower.
+	awaited bool
 }
 
 func (b *batch) encode(w *codec.Writer, stamp kv.Time) {

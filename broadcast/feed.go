@@ -27,9 +27,17 @@ func (n *Node) serveFollow(req *transport.Request) error {
 	if err := req.Body.Whole(&first); err != nil {
 		return err
 	}
-	wake := bell.New()
-	n.step(func() { n.feeds[wake] = struct{}{} })
-	defer n.step(func() { delete(n.feeds, wake) })
+	wake, addr := bell.New(), req.Conn.Peer.Addr
+	n.step(func() {
+		n.feeds[wake] = struct{}{}
+		n.fed[addr]++
+	})
+	defer n.step(func() {
+		delete(n.feeds, wake)
+		if n.fed[addr]--; n.fed[addr] == 0 {
+			delete(n.fed, addr)
+		}
+	})
 	ticker := time.NewTicker(feedPeriod)
 	defer ticker.Stop()
 

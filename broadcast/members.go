@@ -62,6 +62,7 @@ func (n *Node) proposeMembers(id cluster.CoreID, next cluster.Membership) {
 	case before.Learner && !after.Learner:
 		kind = pb.ConfChangeAddNode
 	}
+	n.awaited = n.lastIndex + 1 // a core that is removed hears nothing later
 	// The caller sees from the membership whether it took effect.
 	_ = n.raft.ProposeConfChange(&pb.ConfChange{Type: kind.Enum(), NodeId: new(uint64(id)), Context: codec.Marshal(&next)})
 }

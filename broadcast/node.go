@@ -120,6 +120,7 @@ type Node struct {
 	contacts  map[cluster.CoreID]*contact
 	inbound   map[cluster.CoreID]int // the connections that bring each core's messages
 	feeds     map[bell.Bell]struct{}
+	fed       map[string]int // how many of the feeds go to each address
 	clock     logClock
 	proposals proposals
 	held      bool
@@ -129,6 +130,8 @@ type Node struct {
 	vacancy   *vacancy // nil if there is none
 	// lastIndex, lastTerm and commit are Raft's, as of the last Ready.
 	lastIndex, lastTerm, commit uint64
+	// awaited is the last entry whose commit the followers must hear of at once.
+	awaited uint64
 	// deliveredTerm is the term of the entry at deliverable.
 	deliveredTerm uint64
 	toSave        workQueue
@@ -147,7 +150,8 @@ func NewNode(cfg Config) (*Node, error) {
 	n := &Node{
 		cfg: cfg, log: cfg.Log, peers: transport.NewPool(self), appends: transport.NewPool(self), relay: transport.NewPool(self),
 		members: cfg.Applied.Config.Members, changed: make(chan struct{}),
-		contacts: map[cluster.CoreID]*contact{}, inbound: map[cluster.CoreID]int{}, feeds: map[bell.Bell]struct{}{},
+		contacts: map[cluster.CoreID]*contact{}, inbound: map[cluster.CoreID]int{},
+		feeds: map[bell.Bell]struct{}{}, fed: map[string]int{},
 		clock: logClock{wall: cfg.Clock}, reads: newReadRounds(), toSave: newWorkQueue(), toApply: newWorkQueue(),
 		applied: at.Index, lastIndex: cfg.Log.lastIndex(), commit: max(cfg.Log.meta.commit, at.Index),
 	}

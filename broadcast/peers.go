@@ -24,7 +24,8 @@ type contact struct {
 	addr  string
 	heard time.Time
 	// sent is the last append with entries, until it is answered.
-	sent sentAppend
+	sent   sentAppend
+	notice notice
 }
 
 type sentAppend struct {
@@ -78,23 +79,34 @@ func (n *Node) keepInTouch() {
 }
 
 func (n *Node) send(m *pb.Message) {
-	addr, pool, c := n.addrOf(cluster.CoreID(m.GetTo())), n.peers, n.contacts[cluster.CoreID(m.GetTo())]
+	to := cluster.CoreID(m.GetTo())
+	switch c := n.contacts[to]; {
+	case m.GetType() == pb.MsgSnap:
+		n.startTransfer(n.addrOf(to), m)
+	case c == nil:
+		n.post(m)
+	case m.GetType() != pb.MsgApp:
+		n.release(&c.notice) // a heartbeat may be for a strict read, which will wait for the commit
+		n.post(m)
+	case n.holdsBack(m, &c.notice):
+	case len(m.GetEntries()) > 0 && c.repeats(m, n.appends.Peer(c.addr).Connected()):
+	default:
+		c.notice.overtake(m)
+		n.post(m)
+	}
+}
+
+func (n *Node) post(m *pb.Message) {
+	to, pool := cluster.CoreID(m.GetTo()), n.peers
 	if m.GetType() == pb.MsgApp {
 		pool = n.appends
-		// News of a commit can wait for the entry that is about to follow.
-		if len(m.GetEntries()) == 0 && m.GetIndex() == n.lastIndex && m.GetCommit() == n.lastIndex && n.proposals.due() {
-			return
-		}
-		if len(m.GetEntries()) > 0 && c != nil && c.repeats(m, pool.Peer(addr).Connected()) {
-			return
-		}
 	}
-	if m.GetType() == pb.MsgSnap {
-		n.startTransfer(addr, m)
-	} else if addr == "" || !pool.Peer(addr).Post(wire.OpRaft, (*message)(m)) {
-		if n.raft.ReportUnreachable(m.GetTo()); c != nil {
-			c.sent = sentAppend{}
-		}
+	if addr := n.addrOf(to); addr != "" && pool.Peer(addr).Post(wire.OpRaft, (*message)(m)) {
+		return
+	}
+	n.raft.ReportUnreachable(m.GetTo())
+	if c := n.contacts[to]; c != nil {
+		c.sent = sentAppend{}
 	}
 }
 

@@ -48,7 +48,7 @@ func (b *batch) full() bool { return len(b.payloads.Buf) >= batchBytes || b.coun
 // Propose hands a copy of payload to the leader, and reports whether it could.
 // It never blocks on the network or the disk.
 func (n *Node) Propose(payload []byte) (sent bool) {
-	n.step(func() { sent = n.enqueue(payload) })
+	n.step(func() { sent = n.enqueue(payload, true) })
 	return sent
 }
 
@@ -71,7 +71,7 @@ func (n *Node) Hold(work func()) {
 
 // enqueue batches a payload on the leader, and relays it elsewhere. A relay
 // cannot circle, for each hop leads to a node in a later term.
-func (n *Node) enqueue(payload []byte) bool {
+func (n *Node) enqueue(payload []byte, awaited bool) bool {
 	if !n.IsLeader() {
 		addr := n.addrOf(n.Leadership().Leader)
 		return addr != "" && n.relay.Peer(addr).Post(wire.OpPropose, wire.Blob(payload))
@@ -83,6 +83,7 @@ func (n *Node) enqueue(payload []byte) bool {
 	before := len(b.payloads.Buf)
 	b.payloads.Bytes(payload)
 	b.count++
+	b.awaited = b.awaited || awaited
 	n.proposals.bytes += len(b.payloads.Buf) - before
 	return true
 }
@@ -101,12 +102,13 @@ func (n *Node) newProposeHandler() transport.Handler {
 		if err != nil {
 			return err
 		}
+		enqueue := func() { n.enqueue(payload, n.fed[req.Conn.Peer.Addr] == 0) }
 		if req.NextIs(wire.OpPropose) { // those that arrived together share an entry
 			n.mu.Lock()
-			n.enqueue(payload)
+			enqueue()
 			n.mu.Unlock()
 		} else {
-			n.Propose(payload)
+			n.step(enqueue)
 		}
 		payload = nil
 		return nil
@@ -148,6 +150,9 @@ func (n *Node) proposeBatch() bool {
 	first.encode(p.entry, n.clock.stamp())
 	if p.refused = n.raft.Propose(p.entry.Buf) != nil; p.refused {
 		return false
+	}
+	if first.awaited {
+		n.awaited = n.lastIndex + 1
 	}
 	p.pace.proposed(now, first.count)
 	n.alarm.Stop()
