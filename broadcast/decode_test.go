@@ -20,13 +20,12 @@ import (
 )
 
 func entryData(stamp kv.Time, payloads ...[]byte) []byte {
-	b := batch{payloads: codec.NewWriter(nil), count: len(payloads)}
+	b := newBatch(codec.NewWriter(nil))
+	b.count = len(payloads)
 	for _, payload := range payloads {
 		b.payloads.Bytes(payload)
 	}
-	w := codec.NewWriter(nil)
-	b.encode(w, stamp)
-	return w.Buf
+	return b.encode(stamp)
 }
 
 func TestEntryOfANewerFormatIsRefused(t *testing.T) {

@@ -16,6 +16,9 @@ import (
 // entryFormat leads the data of every entry: [format, log time, [payload, ...]].
 const entryFormat = 1
 
+// headroom in front of a batch's payloads takes what precedes them in the entry.
+const headroom = 16
+
 // batch is the payloads of one future entry, already encoded.
 type batch struct {
 	payloads *codec.Writer
@@ -24,12 +27,26 @@ type batch struct {
 	awaited bool
 }
 
-func (b *batch) encode(w *codec.Writer, stamp kv.Time) {
+// newBatch starts a batch in w, whose contents it drops.
+func newBatch(w *codec.Writer) batch {
+	w.Buf = append(w.Buf[:0], make([]byte, headroom)...)
+	return batch{payloads: w}
+}
+
+func (b *batch) bytes() int { return len(b.payloads.Buf) - headroom }
+
+// encode returns the entry's data, in the batch's own buffer.
+func (b *batch) encode(stamp kv.Time) []byte {
+	w, whole := b.payloads, b.payloads.Buf
+	w.Buf = whole[:0]
 	w.Array(3)
 	w.Uint(entryFormat)
 	w.Uint(uint64(stamp))
 	w.Array(b.count)
-	w.Raw(b.payloads.Buf)
+	data := whole[headroom-len(w.Buf):]
+	copy(data, w.Buf)
+	w.Buf = whole
+	return data
 }
 
 // decodeEntry turns a stored entry into a delivered one, whose payloads point

@@ -28,8 +28,8 @@ type proposals struct {
 	refused bool
 	pace    pace
 	alarmAt time.Time
-	// Raft copies what it is given, so these buffers are used again.
-	spare, entry *codec.Writer
+	// Raft copies what it is given, so a buffer is used again.
+	spare *codec.Writer
 }
 
 func (p *proposals) open() *batch {
@@ -38,12 +38,12 @@ func (p *proposals) open() *batch {
 		if p.spare = nil; w == nil {
 			w = codec.NewWriter(nil)
 		}
-		p.batches = append(p.batches, batch{payloads: w})
+		p.batches = append(p.batches, newBatch(w))
 	}
 	return &p.batches[len(p.batches)-1]
 }
 
-func (b *batch) full() bool { return len(b.payloads.Buf) >= batchBytes || b.count == math.MaxUint16 }
+func (b *batch) full() bool { return b.bytes() >= batchBytes || b.count == math.MaxUint16 }
 
 // Propose hands a copy of payload to the leader, and reports whether it could.
 // It never blocks on the network or the disk.
@@ -80,11 +80,11 @@ func (n *Node) enqueue(payload []byte, awaited bool) bool {
 		return false
 	}
 	b := n.proposals.open()
-	before := len(b.payloads.Buf)
+	before := b.bytes()
 	b.payloads.Bytes(payload)
 	b.count++
 	b.awaited = b.awaited || awaited
-	n.proposals.bytes += len(b.payloads.Buf) - before
+	n.proposals.bytes += b.bytes() - before
 	return true
 }
 
@@ -143,12 +143,7 @@ func (n *Node) proposeBatch() bool {
 		}
 		return false
 	}
-	if p.entry == nil {
-		p.entry = codec.NewWriter(nil)
-	}
-	p.entry.Buf = p.entry.Buf[:0]
-	first.encode(p.entry, n.clock.stamp())
-	if p.refused = n.raft.Propose(p.entry.Buf) != nil; p.refused {
+	if p.refused = n.raft.Propose(first.encode(n.clock.stamp())) != nil; p.refused {
 		return false
 	}
 	if first.awaited {
@@ -156,13 +151,10 @@ func (n *Node) proposeBatch() bool {
 	}
 	p.pace.proposed(now, first.count)
 	n.alarm.Stop()
-	p.bytes -= len(first.payloads.Buf)
+	p.bytes -= first.bytes()
 	p.batches[0] = batch{}
 	p.batches = p.batches[1:]
-	if cap(first.payloads.Buf) > 2*batchBytes {
-		p.entry = nil
-	} else {
-		first.payloads.Buf = first.payloads.Buf[:0]
+	if cap(first.payloads.Buf) <= 2*batchBytes {
 		p.spare = first.payloads
 	}
 	return true
