@@ -101,7 +101,7 @@ func (n *Node) post(m *pb.Message) {
 	if m.GetType() == pb.MsgApp {
 		pool = n.appends
 	}
-	if addr := n.addrOf(to); addr != "" && pool.Peer(addr).Post(wire.OpRaft, (*message)(m)) {
+	if addr := n.addrOf(to); addr != "" && pool.Peer(addr).PostAlone(wire.OpRaft, (*message)(m)) {
 		return
 	}
 	n.raft.ReportUnreachable(m.GetTo())

@@ -1,6 +1,7 @@
 package broadcast
 
 import (
+	"runtime"
 	"slices"
 	"time"
 
@@ -34,9 +35,14 @@ func (n *Node) take(q *workQueue) ([]*pb.Message, error) {
 		return nil, n.ctx.Err()
 	}
 	n.mu.Lock()
-	defer n.mu.Unlock()
-	requests := q.requests
+	requests, few := q.requests, n.IsLeader() && n.proposals.pace.writers < crowdSize
 	q.requests = nil
+	n.mu.Unlock()
+	if few {
+		// What the same step has for other nodes leaves first, so that they work meanwhile.
+		// A crowd gains more from large entries than from quick ones.
+		runtime.Gosched()
+	}
 	return requests, nil
 }
 

@@ -156,6 +156,12 @@ func (p *Peer) Post(op wire.Op, request codec.Encodable) bool {
 	return c != nil && c.conn.Send(op, 0, request) == nil
 }
 
+// PostAlone is Post for a connection with one sender, whom no others are about to join.
+func (p *Peer) PostAlone(op wire.Op, request codec.Encodable) bool {
+	c := p.Connected()
+	return c != nil && c.conn.send(op, 0, request, backlogBytes, false) == nil
+}
+
 // Disconnect drops the connection. The next use makes a new one.
 func (p *Peer) Disconnect() {
 	if c := p.client.Load(); c != nil {
