@@ -10,8 +10,8 @@ import (
 const noticeDelay = 2 * time.Millisecond
 
 // notice is what a follower has been told of commits. Raft tells it with an empty append,
-// which it answers, although the next entry would tell it as much. So the leader holds that
-// back for a moment, unless somebody is likely to be waiting behind a follower.
+// which it answers, although the next entry would tell it as much. So a leader of few writers
+// holds that back, unless somebody is likely to be waiting behind a follower.
 type notice struct {
 	told  uint64      // the commit index in the last append that left
 	held  *pb.Message // nil if none is
@@ -24,7 +24,7 @@ func (n *Node) holdsBack(m *pb.Message, to *notice) bool {
 	switch {
 	case bare && m.GetCommit() == n.lastIndex && n.proposals.due(): // an entry is about to follow
 		return true
-	case !bare || to.told < n.awaited:
+	case !bare || !n.leadsFew() || to.told < n.awaited:
 		return false
 	case to.timer == nil:
 		to.timer = time.AfterFunc(noticeDelay, func() { n.step(func() { n.release(to) }) })

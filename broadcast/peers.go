@@ -101,7 +101,11 @@ func (n *Node) post(m *pb.Message) {
 	if m.GetType() == pb.MsgApp {
 		pool = n.appends
 	}
-	if addr := n.addrOf(to); addr != "" && pool.Peer(addr).PostAlone(wire.OpRaft, (*message)(m)) {
+	post := (*transport.Peer).Post
+	if n.leadsFew() {
+		post = (*transport.Peer).PostNow
+	}
+	if addr := n.addrOf(to); addr != "" && post(pool.Peer(addr), wire.OpRaft, (*message)(m)) {
 		return
 	}
 	n.raft.ReportUnreachable(m.GetTo())

@@ -128,6 +128,10 @@ func (p *proposals) due() bool {
 	return p.waiting() > 0 && !p.refused && p.pace.wait(time.Now(), p.waiting(), 0) <= 0
 }
 
+// leadsFew reports whether this node leads, with too few writers to share the fixed cost of
+// an entry. A crowd gains more from large entries than from cheap or quick ones.
+func (n *Node) leadsFew() bool { return n.IsLeader() && n.proposals.pace.writers < crowdSize }
+
 // proposeBatch turns the first batch into an entry if it is due, and reports
 // whether it did.
 func (n *Node) proposeBatch() bool {

@@ -35,12 +35,11 @@ func (n *Node) take(q *workQueue) ([]*pb.Message, error) {
 		return nil, n.ctx.Err()
 	}
 	n.mu.Lock()
-	requests, few := q.requests, n.IsLeader() && n.proposals.pace.writers < crowdSize
+	requests, few := q.requests, n.leadsFew()
 	q.requests = nil
 	n.mu.Unlock()
 	if few {
 		// What the same step has for other nodes leaves first, so that they work meanwhile.
-		// A crowd gains more from large entries than from quick ones.
 		runtime.Gosched()
 	}
 	return requests, nil

@@ -156,8 +156,8 @@ func (p *Peer) Post(op wire.Op, request codec.Encodable) bool {
 	return c != nil && c.conn.Send(op, 0, request) == nil
 }
 
-// PostAlone is Post for a connection with one sender, whom no others are about to join.
-func (p *Peer) PostAlone(op wire.Op, request codec.Encodable) bool {
+// PostNow is Post without first letting other goroutines add their frames to the write.
+func (p *Peer) PostNow(op wire.Op, request codec.Encodable) bool {
 	c := p.Connected()
 	return c != nil && c.conn.send(op, 0, request, backlogBytes, false) == nil
 }
