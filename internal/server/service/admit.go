@@ -15,7 +15,7 @@ func (s *Service) DiskFull() bool { return s.log.DiskFull() }
 func (s *Service) admit(txn *kv.Txn) error {
 	applied, full := s.cfg.Replica.Applied(), s.DiskFull()
 	if txn.Expires != 0 && applied.Format() < cluster.Format2 {
-		return wire.Errorf(wire.CodeUnavailable, "%s has not reached format 2, which this transaction needs", s.name)
+		return s.lacksFormat2()
 	}
 	for i := range txn.Writes {
 		switch w := &txn.Writes[i]; {
@@ -27,4 +27,9 @@ func (s *Service) admit(txn *kv.Txn) error {
 		}
 	}
 	return nil
+}
+
+// lacksFormat2 is the error of a node that is behind the end of an upgrade.
+func (s *Service) lacksFormat2() error {
+	return wire.Errorf(wire.CodeUnavailable, "%s has not reached format 2, which this transaction needs; see `durclient upgrade finish`", s.name)
 }

@@ -1,7 +1,6 @@
 package service
 
 import (
-	"bytes"
 	"context"
 	"errors"
 	"maps"
@@ -9,7 +8,6 @@ import (
 	"time"
 
 	"github.com/ramdur/ramdur/internal/data/cluster"
-	"github.com/ramdur/ramdur/internal/data/codec"
 	"github.com/ramdur/ramdur/internal/data/kv"
 	"github.com/ramdur/ramdur/internal/net/transport"
 	"github.com/ramdur/ramdur/internal/net/wire"
@@ -140,107 +138,4 @@ func (r *round) bundle() {
 	if len(members) > 0 {
 		r.jobs = append(r.jobs, all)
 	}
-}
-
-// serveAdd completes a library's transaction in the lane of one of its counters.
-func (s *Service) serveAdd(req *transport.Request) error {
-	encoded, named := bytes.Clone(req.Body.Rest()), make([]wire.Job, 1)
-	if err := codec.Unmarshal(encoded, &named[0]); err != nil {
-		return err
-	}
-	adds := named[0].Adds
-	if len(adds) == 0 || len(named[0].Runs) > 0 {
-		return wire.Errorf(wire.CodeInvalid, "a client's job has adds, and no runs")
-	}
-	return s.Go(req, 2*len(encoded), commitTimeout, func(ctx context.Context) (codec.Encodable, error) {
-		key := adds[0].Key
-		for i := len(adds) - 1; i >= 0 && len(adds) > 1; i-- {
-			if s.cfg.Replica.Contended(adds[i].Key) {
-				key = adds[i].Key
-			}
-		}
-		results, err := s.runJobs(ctx, key, named, false)
-		if err != nil {
-			return nil, err
-		}
-		return &results[0], nil
-	})
-}
-
-func (s *Service) serveLane(req *transport.Request) error {
-	encoded, request := bytes.Clone(req.Body.Rest()), new(wire.LaneRequest)
-	if err := codec.Unmarshal(encoded, request); err != nil {
-		return err
-	}
-	s.lanes.mu.Lock()
-	l := s.lanes.byKey[string(request.Key)]
-	s.lanes.mu.Unlock()
-	if l != nil && l.passing.Load() { // two nodes that disagree about the owner would wait for each other
-		req.Reply(&wire.LaneReply{Results: slices.Repeat([]wire.JobResult{{Declined: true}}, len(request.Jobs))})
-		return nil
-	}
-	return s.Go(req, 2*len(encoded), commitTimeout, func(ctx context.Context) (codec.Encodable, error) {
-		results, err := s.runJobs(ctx, request.Key, request.Jobs, true)
-		return &wire.LaneReply{Results: results}, err
-	})
-}
-
-// runJobs takes some jobs through a lane. With an error, any of them may have been carried out.
-func (s *Service) runJobs(ctx context.Context, key []byte, named []wire.Job, passedOn bool) ([]wire.JobResult, error) {
-	if _, err := s.serving(); err != nil {
-		return nil, err
-	}
-	until, _ := ctx.Deadline()
-	jobs, ended := make([]*job, len(named)), make(chan error, len(named))
-	for i := range named {
-		j := &job{named: &named[i], bytes: named[i].Bytes(), until: until, stays: passedOn}
-		if err := s.prepare(ctx, j); err != nil {
-			return nil, err
-		}
-		j.done = func(err error) {
-			if errors.Is(err, ErrDeclined) {
-				j.result, err = wire.JobResult{Declined: true}, nil
-			}
-			ended <- err
-		}
-		jobs[i] = j
-	}
-	s.enqueue(key, jobs...)
-	for range jobs {
-		if err := <-ended; err != nil {
-			return nil, err
-		}
-	}
-	results := make([]wire.JobResult, len(jobs))
-	for i, j := range jobs {
-		if results[i] = j.result; j.result.Declined {
-			continue
-		}
-		for _, task := range j.tasks {
-			results[i].Replies = append(results[i].Replies, task.Reply())
-		}
-	}
-	return results, nil
-}
-
-// prepare gives a job its tasks, and waits for all that its sender had seen.
-func (s *Service) prepare(ctx context.Context, j *job) error {
-	for _, run := range j.named.Runs {
-		if importTask == nil {
-			return wire.Errorf(wire.CodeRefused, "%s cannot run Redis commands", s.name)
-		}
-		task, err := importTask(run)
-		if err != nil {
-			return err
-		}
-		j.tasks = append(j.tasks, task)
-	}
-	seen := j.named.Txn.Snapshot
-	for _, read := range j.named.Txn.Relaxed {
-		seen = max(seen, read.Until)
-	}
-	if s.cfg.Replica.Applied().Format() < cluster.Format2 {
-		return wire.Errorf(wire.CodeUnavailable, "%s has not reached format 2, which this transaction needs", s.name)
-	}
-	return s.cfg.Replica.AwaitVersion(ctx, seen)
 }
