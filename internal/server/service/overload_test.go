@@ -25,10 +25,12 @@ import (
 // The nodes and their clients share this process, so its heap holds what both
 // sides keep. No test here runs in parallel.
 func liveHeap() int64 {
+	var before, after runtime.MemStats
+	runtime.ReadMemStats(&before)
 	runtime.GC()
-	var stats runtime.MemStats
-	runtime.ReadMemStats(&stats)
-	return int64(stats.HeapAlloc)
+	runtime.ReadMemStats(&after)
+	// A collection spares all that is allocated while it runs. If that is kept, the next counts it.
+	return int64(after.HeapAlloc) - int64(after.TotalAlloc-before.TotalAlloc)
 }
 
 // wantServiceWithin has db commit and read, and fails the test if meanwhile the
