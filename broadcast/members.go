@@ -139,12 +139,9 @@ type stall struct {
 	ticks   int
 }
 
-// yieldIfStuck hands over the leadership of a core whose disk has hung or is full.
+// yieldIfStuck hands over the leadership of a core whose disk has hung.
 // Heartbeats do not wait for the disk, so the others would never unseat it.
 func (n *Node) yieldIfStuck(s *stall) {
-	if n.IsLeader() && n.space.Load().Aside && n.successor() != 0 {
-		n.raft.TransferLeader(uint64(n.successor()))
-	}
 	applied := n.raft.BasicStatus().Applied
 	if !n.IsLeader() || applied >= n.commit || applied != s.applied {
 		*s = stall{applied: applied}

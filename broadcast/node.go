@@ -251,6 +251,7 @@ func (n *Node) tickLoop() error {
 			}
 			n.callRoll(&roll)
 			n.yieldIfStuck(&stall)
+			n.yieldIfFull()
 		})
 		if ticks%1000 == 0 {
 			n.peers.Prune()

@@ -3,6 +3,7 @@ package broadcast
 import (
 	"fmt"
 	"log/slog"
+	"slices"
 	"time"
 
 	pb "go.etcd.io/raft/v3/raftpb"
@@ -198,7 +199,7 @@ func (n *Node) receive(m *pb.Message, addr string) {
 
 	switch {
 	case n.belowFloor(m), n.splitsVote(m):
-	case n.space.Load().Aside && (m.GetType() == pb.MsgTimeoutNow || m.GetType() == pb.MsgApp && len(m.GetEntries()) > 0):
+	case n.space.Load().Aside && (m.GetType() == pb.MsgTimeoutNow || slices.ContainsFunc(m.GetEntries(), takesRoom) && m.GetType() == pb.MsgApp):
 	case m.GetType() == pb.MsgReadIndex && (!n.IsLeader() || !n.committedInTerm()):
 		// Raft would pass it on under its sender's ID, or answer too early.
 	case m.GetType() == pb.MsgHeartbeat && m.GetTerm() >= n.Leadership().Term && m.GetCommit() > n.lastIndex:

@@ -64,7 +64,7 @@ func (n *Node) watchConn(conn *transport.Conn, from cluster.CoreID) {
 func (n *Node) replace(lost Leadership) {
 	v, place := new(vacancy), 0
 	n.step(func() {
-		if n.Leadership() != lost {
+		if n.Leadership() != lost || n.inbound[lost.Leader] > 0 {
 			return
 		}
 		n.cfg.Logger.Info("lost the leader: it takes no connections", "id", lost.Leader, "term", lost.Term)

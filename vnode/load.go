@@ -67,7 +67,7 @@ func (s *store) load(ctx context.Context, addr string, st *state, l *load) error
 		if err := r.Finish(); err != nil {
 			return err
 		}
-		if !st.addRows(l, rows) || st != s.state.Load() {
+		if !st.addRows(l, rows) || st != s.state.Load() || l.warms && st.usage().Bytes() > s.budget()/2 {
 			return errLoadDropped
 		}
 		s.fit(st)

@@ -34,6 +34,7 @@ type share struct {
 type load struct {
 	snapshot   kv.Version
 	partitions []int
+	warms      bool
 }
 
 // assign follows the partition map. What is held of a partition that has moved
@@ -79,7 +80,7 @@ func (s *state) beginLoad() *load {
 func (s *state) beginWarming() *load {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	l := &load{snapshot: s.version()}
+	l := &load{snapshot: s.version(), warms: true}
 	for p := range s.shares {
 		if !s.shares[p].owned {
 			l.partitions = append(l.partitions, p)

@@ -161,3 +161,18 @@ func TestDeletesGoOnWhenTheLeaderHasNoRoomEvenForThose(t *testing.T) {
 	r.awaitLogged(name, "the disk is nearly full; this core stands aside if the others can go on without it")
 	must(t, db.Delete(testcluster.Context(t), "more"))
 }
+
+func TestReadsGoOnWhenACoreWithNoRoomAtAllIsNeeded(t *testing.T) {
+	t.Parallel()
+	r, ctx := startRig(t, 3, 0), testcluster.Context(t)
+	db := r.Dial()
+	must(t, errors.Join(db.Put(ctx, "k", []byte("v")), r.Kill(r.follower())))
+	name := r.leader()
+	r.leaveFree(6, name)
+	testcluster.Eventually(t, func() error {
+		if r.leader() == name {
+			return errors.New("it still leads")
+		}
+		return wantValue(ctx, db, "k", "v")
+	})
+}
