@@ -2,12 +2,12 @@ package broadcast
 
 import (
 	"bytes"
+	"errors"
 	"math"
 	"slices"
 	"strings"
 	"testing"
 
-	"github.com/cockroachdb/pebble/v2"
 	"github.com/cockroachdb/pebble/v2/vfs"
 	"go.etcd.io/raft/v3"
 	pb "go.etcd.io/raft/v3/raftpb"
@@ -17,6 +17,7 @@ import (
 	"github.com/ramdur/ramdur/internal/data/codec"
 	"github.com/ramdur/ramdur/internal/data/kv"
 	"github.com/ramdur/ramdur/internal/net/wire"
+	"github.com/ramdur/ramdur/internal/sys/disk"
 )
 
 func entryData(stamp kv.Time, payloads ...[]byte) []byte {
@@ -104,24 +105,28 @@ func FuzzMessage(f *testing.F) {
 	})
 }
 
-// FuzzStoredLog loads a log whose meta and only entry are the input.
+// stored is a record as it is.
+type stored []byte
+
+func (s stored) Encode(w *codec.Writer) { w.Raw(s) }
+
+// FuzzStoredLog loads a log whose only entry and summary are the input.
 func FuzzStoredLog(f *testing.F) {
-	l := logOf(f, vfs.NewMem(), 2, []byte("data"))
-	f.Cleanup(func() { must(f, l.Close()) })
-	stored, closer, err := l.db.Get(entryKey(2))
-	must(f, err)
-	f.Add(codec.Marshal(&l.meta), bytes.Clone(stored))
-	must(f, closer.Close())
-	f.Fuzz(func(t *testing.T, meta, entry []byte) {
-		must(t, l.db.Set(metaKey, meta, pebble.NoSync))
-		must(t, l.db.Set(entryKey(2), entry, pebble.NoSync))
-		loaded := &Log{db: l.db, fs: l.fs}
-		if loaded.load() != nil || loaded.lastIndex() == loaded.base.index {
+	f.Add(codec.Marshal(entryRecord{newEntry(2, 2, []byte("data"))}), codec.Marshal(&summary{logMeta{term: 2, base: mark{1, 1}}, 2}))
+	f.Fuzz(func(t *testing.T, entry, after []byte) {
+		fs := vfs.NewMem()
+		l := logOf(t, fs, 1, nil)
+		_, err := l.store.(*journalStore).journal.Append(stored(entry), stored(after))
+		must(t, errors.Join(err, l.Close()))
+		if l, err = openLog(fs, disk.Inspect, mark{1, 1}); err != nil || l.lastIndex() == l.base.index {
+			if err != nil && !errors.Is(err, disk.ErrCorrupt) {
+				t.Fatal(err)
+			}
 			return
 		}
-		got, err := loaded.entries(2, 3, math.MaxUint64)
-		if err != nil || len(got) != 1 || loaded.Bytes() != charge(got) {
-			t.Fatalf("a log of %d bytes gave %v, error %v", loaded.Bytes(), got, err)
+		got, err := l.entries(l.base.index+1, l.lastIndex()+1, math.MaxUint64)
+		if err != nil || len(got) != 1 || l.Bytes() != charge(got) {
+			t.Fatalf("a log of %d bytes gave %v, error %v", l.Bytes(), got, err)
 		}
 	})
 }

@@ -2,17 +2,15 @@ package broadcast
 
 import (
 	"context"
-	"encoding/binary"
 	"errors"
 	"log/slog"
 	"math"
 	"sync"
 	"time"
 
-	"github.com/cockroachdb/pebble/v2"
 	pb "go.etcd.io/raft/v3/raftpb"
 
-	"github.com/ramdur/ramdur/internal/data/codec"
+	"github.com/ramdur/ramdur/internal/data/cluster"
 	"github.com/ramdur/ramdur/internal/data/units"
 	"github.com/ramdur/ramdur/internal/sys/disk"
 )
@@ -20,63 +18,24 @@ import (
 // tailBytes of the newest entries are kept in memory too, for followers.
 const tailBytes = 8 * units.MiB
 
-const memTableBytes = 8 * units.MiB
-
-// The log's keys are 'e' and a big-endian index for [term, type, data], and
-// "m" for the logMeta.
-var metaKey = []byte("m")
-
-func entryKey(index uint64) []byte { return binary.BigEndian.AppendUint64([]byte{'e'}, index) }
-
-// mark identifies an entry.
-type mark struct{ index, term uint64 }
-
-type logMeta struct {
-	term, vote, commit uint64
-	// base is the entry before the first one stored.
-	base mark
-	// incoming is set while a state transfer replaces the database. The two
-	// stores cannot change atomically, so this tells a restart how to go on.
-	incoming mark
-}
-
-func (m *logMeta) fields() []*uint64 {
-	return []*uint64{&m.term, &m.vote, &m.commit, &m.base.index, &m.base.term, &m.incoming.index, &m.incoming.term}
-}
-
-func (m *logMeta) Encode(w *codec.Writer) {
-	w.Array(len(m.fields()))
-	for _, field := range m.fields() {
-		w.Uint(*field)
-	}
-}
-
-func (m *logMeta) Decode(r *codec.Reader) {
-	extra := r.Struct(len(m.fields()))
-	for _, field := range m.fields() {
-		*field = r.Uint()
-	}
-	r.Skip(extra)
-}
-
-// Log is a core's Raft log and vote, in Pebble.
+// Log is a core's Raft log and vote.
 type Log struct {
-	db   *pebble.DB
-	fs   *disk.Guard
+	dir  *disk.Dir
 	path string
 
-	reclaiming sync.Mutex // taken before writing
-
-	writing   sync.Mutex      // held for a whole write; guards committer, meta and w
-	committer *disk.Committer // nil while the log is only inspected
-	meta      logMeta
-	w         *codec.Writer
+	// Any one of the next three locks keeps store from being replaced. They are taken in this order.
+	reclaiming sync.Mutex
+	writing    sync.Mutex // held for a whole write; guards meta
+	scanning   sync.RWMutex
+	store      logStore
+	meta       logMeta
 
 	mu        sync.RWMutex
 	base      mark
 	baseBytes int64
 	baseSince time.Time   // when the log was opened or last truncated
 	haste     float64     // see drawHaste
+	tidy      bool        // nothing has been dropped since all spare space was freed
 	slots     []slot      // one for each entry after base
 	tail      []*pb.Entry // the last entries
 }
@@ -90,35 +49,25 @@ type slot struct {
 // index and term. An existing one must continue from that entry, which is the
 // last that the database has applied.
 func OpenLog(dir *disk.Dir, access disk.Access, index, term uint64, log *slog.Logger) (*Log, error) {
-	opts := &pebble.Options{
-		MemTableSize:                memTableBytes,
-		MemTableStopWritesThreshold: 4,
-		CacheSize:                   units.MiB,
-		L0CompactionThreshold:       40, // truncation comes first, and compacts
-		L0StopWritesThreshold:       200,
-	}
-	// Entries are short-lived and rarely read. In blob files they are written once, and
-	// deleted a file at a time: compactions copy only their keys.
-	opts.Experimental.ValueSeparationPolicy = func() pebble.ValueSeparationPolicy {
-		return pebble.ValueSeparationPolicy{Enabled: true, MinimumSize: 256, MaxBlobReferenceDepth: math.MaxInt32, RewriteMinimumAge: time.Hour, TargetGarbageRatio: 1}
-	}
-	opts.ApplyCompressionSettings(func() pebble.DBCompressionSettings { return pebble.DBCompressionNone })
-	opts.Levels[0].BlockSize, opts.TargetFileSizes[0] = 64*units.KiB, 16*units.MiB
-	l := &Log{fs: dir.FS, path: dir.Join(disk.LogDir), w: codec.NewWriter(nil), baseSince: time.Now(), haste: drawHaste()}
+	l := &Log{dir: dir, path: dir.Join(disk.LogDir), baseSince: time.Now(), haste: drawHaste()}
+	inFormat1 := dir.Current().Format == cluster.Format1
 	var err error
-	if l.db, err = dir.FS.OpenPebble(l.path, access, opts, log); err != nil {
-		return nil, err
+	if inFormat1 {
+		l.store, l.meta, err = openPebbleStore(dir.FS, l.path, access, log)
+	} else {
+		l.store, l.meta, err = openJournalStore(dir.FS, l.path, access)
 	}
-	if access != disk.Inspect {
-		if l.committer, err = l.fs.NewCommitter(l.db, l.path); err != nil {
-			return nil, errors.Join(err, l.db.Close())
-		}
+	if err != nil {
+		return nil, err
 	}
 	applied := mark{index, term}
 	if access == disk.Create {
 		err = l.reset(applied)
 	} else if err = l.load(); err == nil {
 		err = l.align(applied, access)
+	}
+	if err == nil && access == disk.Use && !inFormat1 {
+		err = l.removeFormat1()
 	}
 	if err != nil {
 		return nil, errors.Join(err, l.Close())
@@ -127,17 +76,11 @@ func OpenLog(dir *disk.Dir, access disk.Access, index, term uint64, log *slog.Lo
 }
 
 func (l *Log) load() error {
-	value, closer, err := l.db.Get(metaKey)
-	if err == nil {
-		err = errors.Join(codec.Unmarshal(value, &l.meta), closer.Close())
-	}
-	if err == nil {
-		l.base = l.meta.base
-		err = l.scan(l.base.index+1, math.MaxUint64, func(e *pb.Entry) bool {
-			l.addSlot(e)
-			return true
-		})
-	}
+	l.base = l.meta.base
+	err := l.scan(l.base.index+1, math.MaxUint64, func(e *pb.Entry) bool {
+		l.addSlot(e)
+		return true
+	})
 	if err != nil {
 		return disk.Corruptf("%s: %v", l.path, err)
 	}
@@ -161,61 +104,35 @@ func (l *Log) align(applied mark, access disk.Access) error {
 	return nil
 }
 
-// write makes a batch durable together with the current meta. The caller holds l.writing.
-func (l *Log) write(fill func(b *pebble.Batch) error) error {
-	b := l.db.NewBatch()
-	err := fill(b)
-	l.w.Buf = l.w.Buf[:0]
-	l.meta.Encode(l.w)
-	if err = errors.Join(err, b.Set(metaKey, l.w.Buf, nil)); err == nil {
-		err = l.committer.Commit(b)
+// write makes some entries durable together with the current meta. The caller holds l.writing.
+func (l *Log) write(entries ...*pb.Entry) error {
+	after := &summary{l.meta, l.lastIndex()}
+	if len(entries) > 0 {
+		after.last = entries[len(entries)-1].GetIndex()
 	}
-	if cap(l.w.Buf) > units.MiB {
-		l.w.Buf = nil
+	if err := l.store.write(entries, after); err != nil {
+		return err
 	}
-	return errors.Join(err, b.Close())
+	l.remember(entries)
+	return nil
 }
-
-func nothing(*pebble.Batch) error { return nil }
 
 // save makes the entries, term and vote of the given requests durable, with one fsync.
 func (l *Log) save(requests []*pb.Message) error {
 	l.writing.Lock()
 	defer l.writing.Unlock()
-	mustSync := false
+	var entries []*pb.Entry
+	term, vote := l.meta.term, l.meta.vote
 	for _, m := range requests {
 		if m.Term != nil {
-			mustSync = mustSync || m.GetTerm() != l.meta.term || m.GetVote() != l.meta.vote
 			l.meta.term, l.meta.vote, l.meta.commit = m.GetTerm(), m.GetVote(), max(l.meta.commit, m.GetCommit())
 		}
-		mustSync = mustSync || len(m.GetEntries()) > 0
+		entries = append(entries, m.GetEntries()...)
 	}
-	if !mustSync {
+	if len(entries) == 0 && term == l.meta.term && vote == l.meta.vote {
 		return nil
 	}
-
-	last := l.lastIndex()
-	err := l.write(func(b *pebble.Batch) (err error) {
-		for _, m := range requests {
-			for _, e := range m.GetEntries() {
-				if e.GetIndex() <= last { // a new leader overwrites an uncommitted suffix
-					err = errors.Join(err, b.DeleteRange(entryKey(e.GetIndex()), entryKey(last+1), nil))
-				}
-				last = e.GetIndex()
-				l.w.Buf = l.w.Buf[:0]
-				l.w.Array(3)
-				l.w.Uint(e.GetTerm())
-				l.w.Uint(uint64(e.GetType()))
-				l.w.Bytes(e.GetData())
-				err = errors.Join(err, b.Set(entryKey(last), l.w.Buf, nil))
-			}
-		}
-		return err
-	})
-	if err == nil {
-		l.remember(requests)
-	}
-	return err
+	return l.write(entries...)
 }
 
 // syncCommit makes it durable that index is committed.
@@ -223,7 +140,7 @@ func (l *Log) syncCommit(index uint64) error {
 	l.writing.Lock()
 	defer l.writing.Unlock()
 	l.meta.commit = max(l.meta.commit, index)
-	return l.write(nothing)
+	return l.write()
 }
 
 // announce records that the database is about to be replaced by the state at an entry.
@@ -231,7 +148,7 @@ func (l *Log) announce(at mark) error {
 	l.writing.Lock()
 	defer l.writing.Unlock()
 	l.meta.incoming = at
-	return l.write(nothing)
+	return l.write()
 }
 
 // reset empties the log, which then continues from the given entry.
@@ -243,9 +160,9 @@ func (l *Log) reset(at mark) error {
 	}
 	l.meta.commit, l.meta.base, l.meta.incoming = at.index, at, mark{}
 	l.mu.Lock()
-	l.base, l.baseBytes, l.slots, l.tail = at, 0, nil, nil
+	l.base, l.baseBytes, l.slots, l.tail, l.tidy = at, 0, nil, nil, false
 	l.mu.Unlock()
-	return l.write(func(b *pebble.Batch) error { return b.DeleteRange(entryKey(0), entryKey(math.MaxUint64), nil) })
+	return l.write()
 }
 
 // truncate drops entries up to index at most, and leaves at least keepBytes.
@@ -258,38 +175,22 @@ func (l *Log) truncate(index uint64, keepBytes int64) error {
 		return nil
 	}
 	l.meta.commit = max(l.meta.commit, l.meta.base.index)
-	return l.write(func(b *pebble.Batch) error {
-		return b.DeleteRange(entryKey(from), entryKey(l.meta.base.index+1), nil)
-	})
+	return l.write()
 }
 
-// reclaim frees the space of what has been truncated. Left to itself, Pebble would let
-// several times the log's size lie dead in its lowest level.
-func (l *Log) reclaim(ctx context.Context) error {
+// reclaim frees the space of what has been dropped, but for about spareBytes, which
+// make the next writes cheaper.
+func (l *Log) reclaim(ctx context.Context, spareBytes int64) error {
 	l.reclaiming.Lock()
 	defer l.reclaiming.Unlock()
-	if err := l.db.Compact(ctx, entryKey(0), entryKey(l.baseMark().index+1), false); err != nil {
-		return l.fs.HaltIfCorrupt(l.path, err)
-	}
-	// Reused write-ahead files make syncs cheaper, but would dwarf a log this short.
-	if l.Bytes() < memTableBytes {
-		l.writing.Lock()
-		err := l.fs.EmptySpareWALs(l.db, l.path)
-		l.writing.Unlock()
-		if err != nil {
-			return err
-		}
-	}
-	return disk.AwaitDeletions(ctx, l.db)
+	l.mu.Lock()
+	l.tidy = spareBytes == 0
+	l.mu.Unlock()
+	return l.store.reclaim(ctx, spareBytes)
 }
 
 // DiskBytes returns the space that the log's files take.
-func (l *Log) DiskBytes() uint64 { return l.fs.DirBytes(l.path) }
+func (l *Log) DiskBytes() uint64 { return l.dir.FS.DirBytes(l.path) }
 
 // Close closes the store.
-func (l *Log) Close() (err error) {
-	if l.committer != nil {
-		err = l.committer.Close()
-	}
-	return errors.Join(err, l.db.Close())
-}
+func (l *Log) Close() error { return l.store.Close() }

@@ -7,12 +7,12 @@ import (
 	"math"
 	"testing"
 
-	"github.com/cockroachdb/pebble/v2"
 	"github.com/cockroachdb/pebble/v2/vfs"
 	"go.etcd.io/raft/v3"
 	pb "go.etcd.io/raft/v3/raftpb"
 	"pgregory.net/rapid"
 
+	"github.com/ramdur/ramdur/internal/data/cluster"
 	"github.com/ramdur/ramdur/internal/sys/disk"
 )
 
@@ -33,7 +33,20 @@ func must(t failer, err error) {
 
 // openLog opens the log on fs for a database that has applied the given entry.
 func openLog(fs vfs.FS, access disk.Access, applied mark) (*Log, error) {
-	return OpenLog(&disk.Dir{FS: disk.NewGuard(fs), Path: "/"}, access, applied.index, applied.term, quiet)
+	dir, err := disk.OpenDir(disk.NewGuard(fs), "/")
+	if err != nil {
+		return nil, err
+	}
+	l, err := OpenLog(dir, access, applied.index, applied.term, quiet)
+	return l, errors.Join(err, dir.Close())
+}
+
+func createLog(t failer, format cluster.Format, fs vfs.FS) *Log {
+	dir := &disk.Dir{FS: disk.NewGuard(fs), Path: "/"}
+	dir.Identity.Format = format
+	l, err := OpenLog(dir, disk.Create, 1, 1, quiet)
+	must(t, errors.Join(err, dir.SetIdentity(dir.Identity)))
+	return l
 }
 
 func appendRequest(term, vote, commit uint64, entries ...*pb.Entry) *pb.Message {
@@ -112,7 +125,7 @@ func (m *logModel) truncate(t *rapid.T) {
 	before, could := m.base, m.log.canForget(m.durable.index, keep)
 	must(t, m.log.truncate(m.durable.index, keep))
 	if rapid.Bool().Draw(t, "reclaim") {
-		must(t, m.log.reclaim(t.Context()))
+		must(t, m.log.reclaim(t.Context(), keep))
 	}
 	for m.base.index < m.durable.index && charge(m.entries[1:]) >= keep {
 		m.base, m.entries = m.mark(m.base.index+1), m.entries[1:]
@@ -135,6 +148,12 @@ func (m *logModel) transfer(t *rapid.T) {
 		must(t, m.log.reset(at))
 	} else {
 		m.crash(t)
+	}
+}
+
+func (m *logModel) convert(t *rapid.T) {
+	if rapid.IntRange(0, 3).Draw(t, "hesitation") == 3 { // or format 1 would seldom last
+		must(t, m.log.convert(cluster.Format2))
 	}
 }
 
@@ -193,16 +212,16 @@ func (m *logModel) check(t *rapid.T) {
 	}
 }
 
+var formats = []cluster.Format{cluster.Format1, cluster.Format2}
+
 func TestLogAgreesWithAModel(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		first := mark{1, 1}
 		m := &logModel{fs: vfs.NewCrashableMem(), base: first, durable: first, term: 1, commit: 1}
-		var err error
-		m.log, err = openLog(m.fs, disk.Create, first)
-		must(t, err)
+		m.log = createLog(t, rapid.SampledFrom(formats).Draw(t, "format"), m.fs)
 		t.Repeat(map[string]func(*rapid.T){
 			"save": m.save, "save more": m.save, "sync commit": m.syncCommit, "truncate": m.truncate,
-			"transfer": m.transfer, "crash": m.crash, "": m.check,
+			"transfer": m.transfer, "crash": m.crash, "convert": m.convert, "": m.check,
 		})
 		must(t, m.log.Close())
 	})
@@ -210,8 +229,11 @@ func TestLogAgreesWithAModel(t *testing.T) {
 
 // logOf returns a log with entries 2 to last, all of term 2 and with the given data.
 func logOf(t failer, fs vfs.FS, last uint64, data []byte) *Log {
-	l, err := openLog(fs, disk.Create, mark{1, 1})
-	must(t, err)
+	return logIn(t, cluster.NewestFormat, fs, last, data)
+}
+
+func logIn(t failer, format cluster.Format, fs vfs.FS, last uint64, data []byte) *Log {
+	l := createLog(t, format, fs)
 	for index := uint64(2); index <= last; index++ {
 		must(t, l.save([]*pb.Message{appendRequest(2, 1, index-1, newEntry(index, 2, data))}))
 	}
@@ -244,9 +266,6 @@ func TestLogThatDoesNotFitIsRefused(t *testing.T) {
 		"database behind the log":     {mark{2, 2}, func(l *Log) error { return l.truncate(4, 0) }},
 		"state that nobody announced": {mark{9, 3}, func(l *Log) error { return l.announce(mark{8, 3}) }},
 		"commit index past the end":   {mark{2, 2}, func(l *Log) error { return l.syncCommit(7) }},
-		"missing entry":               {mark{2, 2}, func(l *Log) error { return l.db.Delete(entryKey(4), pebble.Sync) }},
-		"unreadable entry":            {mark{2, 2}, func(l *Log) error { return l.db.Set(entryKey(4), []byte("?"), pebble.Sync) }},
-		"missing vote":                {mark{2, 2}, func(l *Log) error { return l.db.Delete(metaKey, pebble.Sync) }},
 	} {
 		t.Run(name, func(t *testing.T) {
 			fs := vfs.NewMem()

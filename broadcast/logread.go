@@ -1,20 +1,14 @@
 package broadcast
 
 import (
-	"bytes"
-	"encoding/binary"
-	"errors"
-	"fmt"
 	"math"
 	"math/rand/v2"
 	"sort"
 	"time"
 
-	"github.com/cockroachdb/pebble/v2"
 	"go.etcd.io/raft/v3"
 	pb "go.etcd.io/raft/v3/raftpb"
 
-	"github.com/ramdur/ramdur/internal/data/codec"
 	"github.com/ramdur/ramdur/internal/sys/disk"
 )
 
@@ -61,16 +55,14 @@ func (l *Log) lastIndex() uint64 {
 }
 
 // remember makes saved entries readable.
-func (l *Log) remember(requests []*pb.Message) {
+func (l *Log) remember(entries []*pb.Entry) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	for _, m := range requests {
-		for _, e := range m.GetEntries() {
-			replaced := int(l.last() + 1 - e.GetIndex())
-			l.slots = l.slots[:len(l.slots)-replaced]
-			l.tail = append(l.tail[:max(0, len(l.tail)-replaced)], e)
-			l.addSlot(e)
-		}
+	for _, e := range entries {
+		replaced := int(l.last() + 1 - e.GetIndex()) // by a new leader, in an uncommitted suffix
+		l.slots = l.slots[:len(l.slots)-replaced]
+		l.tail = append(l.tail[:max(0, len(l.tail)-replaced)], e)
+		l.addSlot(e)
 	}
 	l.trimTail()
 }
@@ -83,6 +75,13 @@ func (l *Log) overgrown(keepBytes int64) bool {
 	surplus := l.bytesThrough(l.last()) - l.baseBytes - keepBytes
 	share := 1 - l.haste
 	return float64(surplus) >= share*float64(keepBytes) || surplus >= keepBytes/8 && time.Since(l.baseSince).Seconds() >= share*truncationRest.Seconds()
+}
+
+// idlesSpace reports whether the log may hold spare space, and grows too slowly to need it.
+func (l *Log) idlesSpace() bool {
+	l.mu.RLock()
+	defer l.mu.RUnlock()
+	return !l.tidy && time.Since(l.baseSince) > truncationRest
 }
 
 // drawHaste returns how much earlier than due, as a share, to truncate next. The cores
@@ -103,7 +102,7 @@ func (l *Log) forget(index uint64, keepBytes int64) mark {
 	defer l.mu.Unlock()
 	if n := l.surplus(index, keepBytes); n > 0 {
 		l.base, l.baseBytes = mark{l.base.index + uint64(n), l.slots[n-1].term}, l.slots[n-1].end
-		l.slots, l.baseSince, l.haste = l.slots[n:], time.Now(), drawHaste()
+		l.slots, l.baseSince, l.haste, l.tidy = l.slots[n:], time.Now(), drawHaste(), false
 		l.trimTail()
 	}
 	return l.base
@@ -144,7 +143,6 @@ func (l *Log) entries(lo, hi, maxBytes uint64) ([]*pb.Entry, error) {
 		return found, err
 	}
 	err = l.scan(lo, hi, func(e *pb.Entry) bool {
-		e.Data = bytes.Clone(e.Data)
 		found = append(found, e)
 		return true
 	})
@@ -154,7 +152,7 @@ func (l *Log) entries(lo, hi, maxBytes uint64) ([]*pb.Entry, error) {
 	if lo <= l.baseMark().index { // truncated meanwhile
 		return nil, raft.ErrCompacted
 	}
-	l.fs.Halt(disk.Corruptf("%s: entries %d to %d are incomplete: %v", l.path, lo, hi-1, err))
+	l.dir.FS.Halt(disk.Corruptf("%s: entries %d to %d are incomplete: %v", l.path, lo, hi-1, err))
 	panic("unreachable")
 }
 
@@ -177,31 +175,10 @@ func (l *Log) fromTail(lo, hi uint64, maxBytes int64) ([]*pb.Entry, uint64, erro
 	return nil, hi, nil
 }
 
-// scan visits the stored entries from lo up to hi, which must be consecutive.
-// An entry's data is valid only during its visit.
-func (l *Log) scan(lo, hi uint64, visit func(e *pb.Entry) bool) error {
-	it, err := l.db.NewIter(&pebble.IterOptions{LowerBound: entryKey(lo), UpperBound: entryKey(hi)})
-	if err != nil {
-		return err
-	}
-	r := codec.NewReader(nil)
-	for ok := it.First(); ok; ok = it.Next() {
-		if len(it.Key()) != len(entryKey(0)) || binary.BigEndian.Uint64(it.Key()[1:]) != lo {
-			err = fmt.Errorf("entry %d is missing", lo)
-			break
-		}
-		value, valueErr := it.ValueAndErr()
-		r.Reset(value)
-		r.Fail(valueErr)
-		extra := r.Struct(3)
-		e := &pb.Entry{Index: new(lo), Term: new(r.Uint()), Type: pb.EntryType(r.Int(math.MaxUint8)).Enum(), Data: r.Bytes()}
-		r.Skip(extra)
-		if err = r.Finish(); err != nil || !visit(e) {
-			break
-		}
-		lo++
-	}
-	return errors.Join(err, it.Close())
+func (l *Log) scan(lo, hi uint64, visit func(*pb.Entry) bool) error {
+	l.scanning.RLock()
+	defer l.scanning.RUnlock()
+	return l.store.scan(lo, hi, visit)
 }
 
 // storage is the log as Raft sees it. Raft calls it with the node's lock held.

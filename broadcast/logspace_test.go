@@ -1,21 +1,29 @@
 package broadcast
 
 import (
+	"fmt"
 	"testing"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
 	pb "go.etcd.io/raft/v3/raftpb"
 
+	"github.com/ramdur/ramdur/internal/data/cluster"
 	"github.com/ramdur/ramdur/internal/data/units"
 	"github.com/ramdur/ramdur/internal/sys/disk"
 )
 
 func TestAShortLogKeepsNoSpareFiles(t *testing.T) {
+	for _, format := range formats {
+		t.Run(fmt.Sprint("format ", format), func(t *testing.T) { testShortLog(t, format) })
+	}
+}
+
+func testShortLog(t *testing.T, format cluster.Format) {
 	const last = 160
 	fs := vfs.NewCrashableMem()
-	l := logOf(t, fs, last, make([]byte, 256*units.KiB))
+	l := logIn(t, format, fs, last, make([]byte, 256*units.KiB))
 	must(t, l.truncate(last, units.MiB))
-	must(t, l.reclaim(t.Context()))
+	must(t, l.reclaim(t.Context(), units.MiB))
 	names, err := fs.List("/log")
 	must(t, err)
 	var total int64
@@ -24,7 +32,7 @@ func TestAShortLogKeepsNoSpareFiles(t *testing.T) {
 		must(t, err)
 		total += info.Size()
 	}
-	// That allows for the write-ahead file in use, and a blob file that is partly live.
+	// That allows for the file in use, and one that is partly live.
 	if total > 17*units.MiB || l.DiskBytes() != uint64(total) {
 		t.Errorf("a log of %d bytes takes %d, and says %d", l.Bytes(), total, l.DiskBytes())
 	}
@@ -51,5 +59,23 @@ func TestAQuietLogIsCutBackBeforeItDoubles(t *testing.T) {
 	}
 	if must(t, l.truncate(last, size*3/4)); l.overgrown(size * 2 / 3) {
 		t.Error("a truncation must be followed by a rest")
+	}
+}
+
+func TestALogKeepsSpareFilesOnlyWhileItIsBusy(t *testing.T) {
+	const last, keep = 50, 20 * units.MiB
+	l := logOf(t, vfs.NewMem(), last, make([]byte, units.MiB))
+	defer func() { must(t, l.Close()) }()
+	must(t, l.truncate(last, keep))
+	must(t, l.reclaim(t.Context(), keep))
+	busy := l.DiskBytes()
+	if l.idlesSpace() || busy < keep+16*units.MiB || busy > 2*keep+8*units.MiB {
+		t.Errorf("a busy log takes %d bytes, or would give some up", busy)
+	}
+	if l.baseSince = l.baseSince.Add(-2 * truncationRest); !l.idlesSpace() {
+		t.Error("a quiet log keeps its spare files")
+	}
+	if must(t, l.reclaim(t.Context(), 0)); l.idlesSpace() || l.DiskBytes() > busy-16*units.MiB {
+		t.Errorf("a quiet log takes %d bytes, or would try again", l.DiskBytes())
 	}
 }

@@ -130,15 +130,15 @@ func (n *Node) apply(entries []cluster.Entry) error {
 	return n.cfg.Machine.Apply(entries)
 }
 
-func (n *Node) truncateLoop() error {
-	for n.sleep(2 * tickPeriod) {
+func (n *Node) truncateLoop() (err error) {
+	for err == nil && n.sleep(2*tickPeriod) {
 		if retain := n.space.Load().RetainBytes; n.log.overgrown(retain) {
-			if err := n.Trim(retain); err != nil {
-				return err
-			}
+			err = n.Trim(retain)
+		} else if n.log.idlesSpace() {
+			err = n.log.reclaim(n.ctx, 0)
 		}
 	}
-	return nil
+	return err
 }
 
 // Trim takes a checkpoint, and drops what that has made unnecessary of the log but for
@@ -146,17 +146,22 @@ func (n *Node) truncateLoop() error {
 func (n *Node) Trim(keepBytes int64) error {
 	n.trimming.Lock()
 	defer n.trimming.Unlock()
+	if dropped, err := n.cut(keepBytes); err != nil || !dropped {
+		return err
+	}
+	return n.log.reclaim(n.ctx, keepBytes)
+}
+
+// cut is Trim without the return of the space. It needs n.trimming.
+func (n *Node) cut(keepBytes int64) (dropped bool, _ error) {
 	var limit uint64
 	n.step(func() { limit = min(n.raft.BasicStatus().Applied, n.transfers.neededAfter()) })
 	if !n.log.canForget(limit, keepBytes) { // as behind one very large entry
-		return nil
+		return false, nil
 	}
 	durable, err := n.cfg.Machine.Checkpoint()
-	if err == nil {
-		err = n.log.truncate(min(durable, limit), keepBytes)
+	if err != nil {
+		return false, err
 	}
-	if err == nil {
-		err = n.log.reclaim(n.ctx)
-	}
-	return err
+	return true, n.log.truncate(min(durable, limit), keepBytes)
 }

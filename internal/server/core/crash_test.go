@@ -22,11 +22,11 @@ type crashPoint struct {
 	changes int
 }
 
-const fileSwitch = "a switch of write-ahead files"
+const fileSwitch = "a switch of the log's files"
 
 func crashPoints() []crashPoint {
 	return []crashPoint{
-		{fileSwitch, from(touching("/log/", errorfs.OpCreate, errorfs.OpReuseForWrite)), 30},
+		{fileSwitch, from(touching("/log/", errorfs.OpCreate, errorfs.OpRename)), 30},
 		{"an append", touching("/log/"), 100},
 		{"a checkpoint", touching("/data"), 30},
 	}

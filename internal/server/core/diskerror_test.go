@@ -12,7 +12,10 @@ import (
 	"github.com/ramdur/ramdur/internal/rig/testcluster"
 )
 
-var fsyncs = []errorfs.OpKind{errorfs.OpFileSync, errorfs.OpFileSyncData}
+var (
+	writes = []errorfs.OpKind{errorfs.OpFileWrite, errorfs.OpFileWriteAt}
+	fsyncs = []errorfs.OpKind{errorfs.OpFileSync, errorfs.OpFileSyncData}
+)
 
 // failOnce fails one change to a running core's disk, and returns why the core stopped.
 func (r *rig) failOnce(name string, when moment, cause error) error {
@@ -31,15 +34,20 @@ func TestOneDiskErrorStopsACoreAndLosesNothing(t *testing.T) {
 	t.Parallel()
 	r := startRig(t, 1, 0)
 	l := startLedger(t, r.Dial())
-	for _, store := range []string{"/srv/core1/log", "/srv/core1/data"} {
+	const database = "/srv/core1/data"
+	for _, store := range []string{"/srv/core1/log", database} {
 		for _, fault := range []struct {
 			verb  string
 			kinds []errorfs.OpKind
 		}{
-			{"write", []errorfs.OpKind{errorfs.OpFileWrite}},
+			{"write", writes},
 			{"fsync", fsyncs},
-			{"create", []errorfs.OpKind{errorfs.OpCreate, errorfs.OpReuseForWrite}},
+			{"create", []errorfs.OpKind{errorfs.OpCreate}},
+			{"rename", []errorfs.OpKind{errorfs.OpRename}},
 		} {
+			if fault.verb == "rename" && store == database {
+				continue // see below
+			}
 			stop := r.hurry()
 			err := r.failOnce("core1", touching(store, fault.kinds...), syscall.EIO)
 			stop()
@@ -47,13 +55,13 @@ func TestOneDiskErrorStopsACoreAndLosesNothing(t *testing.T) {
 			r.start("core1")
 			l.audit(r.Dial())
 		}
-		// Files are renamed only while a store is opened.
-		must(t, r.Kill("core1"))
-		r.disk("core1").setTrap(touching(store, errorfs.OpRename), 0, func() error { return syscall.EIO })
-		wantError(t, r.Start(testcluster.Context(t), "core1"), "cannot rename "+store, "check the disk")
-		r.start("core1")
-		l.advance(3)
 	}
+	// The database's files are renamed only while it is opened.
+	must(t, r.Kill("core1"))
+	r.disk("core1").setTrap(touching(database, errorfs.OpRename), 0, func() error { return syscall.EIO })
+	wantError(t, r.Start(testcluster.Context(t), "core1"), "cannot rename "+database, "check the disk")
+	r.start("core1")
+	l.advance(3)
 	r.crash("core1")
 	r.start("core1")
 	l.finish(r.Cluster)
@@ -66,7 +74,7 @@ func TestADiskThatFillsWithoutWarningStopsACoreUntilSpaceIsFreed(t *testing.T) {
 	mem := r.disk("core1").mem
 	for _, store := range []string{"/srv/core1/log", "/srv/core1/data"} {
 		l.advance(3)
-		wantError(t, r.failOnce("core1", touching(store, errorfs.OpFileWrite), syscall.ENOSPC), store, "the disk is full: free some space")
+		wantError(t, r.failOnce("core1", touching(store, writes...), syscall.ENOSPC), store, "the disk is full: free some space")
 		mem.TestingSetDiskUsage(vfs.DiskUsage{TotalBytes: units.GiB, UsedBytes: units.GiB})
 		wantError(t, r.Start(testcluster.Context(t), "core1"), "no space left", "free some space")
 		mem.TestingSetDiskUsage(vfs.DiskUsage{TotalBytes: units.GiB, AvailBytes: units.GiB})

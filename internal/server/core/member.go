@@ -41,7 +41,7 @@ type member struct {
 func (c *Core) newMember() (*member, error) {
 	m := &member{Core: c, id: c.storage.dir.Current(), changes: make(chan func() error)}
 	m.benched = m.id.Addr != c.Addr() || m.id.NextDisk != 0
-	machine := &machine{db: c.storage.db, convert: c.storage.dir.Convert, checkTransfer: m.checkTransfer}
+	machine := &machine{db: c.storage.db, checkTransfer: m.checkTransfer}
 	m.replica = replica.New(machine)
 	machine.replica, m.machine = m.replica, machine
 
@@ -75,6 +75,7 @@ func (c *Core) newMember() (*member, error) {
 	if err != nil {
 		return nil, err
 	}
+	machine.convert = m.node.Convert
 	m.gossip, err = gossip.New(m.server, c.log)
 	return m, err
 }

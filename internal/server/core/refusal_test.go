@@ -16,6 +16,7 @@ import (
 	"github.com/cockroachdb/pebble/v2/vfs/errorfs"
 
 	"github.com/ramdur/ramdur/client"
+	"github.com/ramdur/ramdur/internal/data/cluster"
 	"github.com/ramdur/ramdur/internal/data/units"
 	"github.com/ramdur/ramdur/internal/rig/local"
 	"github.com/ramdur/ramdur/internal/rig/testcluster"
@@ -45,9 +46,9 @@ func wantUnchanged(t *testing.T, dir string, before map[string]string) {
 }
 
 // crashedDirectory returns the directory of a lone core that was killed with commits
-// in a checkpoint, in the log's tables and in its write-ahead file.
-func crashedDirectory(t *testing.T) (string, *ledger) {
-	c := testcluster.Start(t, local.Config{Cores: 1})
+// in a checkpoint, and in the older and the newest files of its log.
+func crashedDirectory(t *testing.T, format cluster.Format) (string, *ledger) {
+	c := testcluster.Start(t, local.Config{Cores: 1, Core: func(cfg *core.Config) { cfg.Format = format }})
 	l := startLedger(t, c.Dial())
 	for _, end := range []func(string) error{c.Stop, c.Kill} {
 		l.advance(20)
@@ -91,9 +92,39 @@ func (nearlyFull) GetDiskUsage(string) (vfs.DiskUsage, error) {
 	return vfs.DiskUsage{AvailBytes: units.MiB}, nil
 }
 
+// damage is a harm to the last file that matches a pattern.
+type damage struct {
+	name, pattern string
+	how           harm
+}
+
+var logDamages = map[cluster.Format][]damage{
+	cluster.Format1: {
+		{"damaged table of the log", "log/*.sst", flip},
+		{"missing table of the log", "log/*.sst", os.Remove},
+		{"damaged write-ahead file", "log/*.log", flip},
+		{"missing write-ahead file", "log/*.log", os.Remove},
+		{"short write-ahead file", "log/*.log", halve},
+		{"emptied write-ahead file", "log/*.log", clip},
+		{"damaged manifest of the log", "log/MANIFEST-*", flip},
+		{"emptied manifest of the log", "log/MANIFEST-*", clip},
+	},
+	cluster.Format2: {
+		{"damaged journal", "log/*.journal", flip},
+		{"missing journal", "log/*.journal", os.Remove},
+		{"short journal", "log/*.journal", rewrite(func(content []byte) []byte { return content[:len(content)/3] })},
+		{"emptied journal", "log/*.journal", clip},
+	},
+}
+
 func TestUnusableDirectoryIsRefusedAsItWasFound(t *testing.T) {
 	t.Parallel()
-	original, l := crashedDirectory(t)
+	t.Run("format 1", func(t *testing.T) { testRefusals(t, cluster.Format1, "log/*.sst", "log/*.log") })
+	t.Run("format 2", func(t *testing.T) { testRefusals(t, cluster.Format2, "log/*.journal") })
+}
+
+func testRefusals(t *testing.T, format cluster.Format, logFiles ...string) {
+	original, l := crashedDirectory(t, format)
 	// harmed returns a copy in which the last file that matches has been harmed.
 	harmed := func(t *testing.T, pattern string, how harm) core.Config {
 		dir := filepath.Join(t.TempDir(), "core1")
@@ -125,10 +156,7 @@ func TestUnusableDirectoryIsRefusedAsItWasFound(t *testing.T) {
 	spare := func(string) error { return nil }
 
 	t.Run("intact", func(t *testing.T) { must(t, attempt(t, harmed(t, "", spare))) })
-	for _, c := range []struct {
-		name, pattern string
-		how           harm
-	}{
+	for _, c := range append([]damage{
 		{"damaged table", "data/*.sst", flip},
 		{"short table", "data/*.sst", halve},
 		{"missing table", "data/*.sst", os.Remove},
@@ -136,39 +164,31 @@ func TestUnusableDirectoryIsRefusedAsItWasFound(t *testing.T) {
 		{"short blob file", "data/*.blob", halve},
 		{"missing blob file", "data/*.blob", os.Remove},
 		{"missing manifest", "data/MANIFEST-*", os.Remove},
-		{"damaged table of the log", "log/*.sst", flip},
-		{"missing table of the log", "log/*.sst", os.Remove},
-		{"damaged write-ahead file", "log/*.log", flip},
-		{"missing write-ahead file", "log/*.log", os.Remove},
-		{"short write-ahead file", "log/*.log", halve},
-		{"emptied write-ahead file", "log/*.log", clip},
 		{"emptied table", "data/*.sst", clip},
 		{"emptied blob file", "data/*.blob", clip},
 		{"damaged manifest", "data/MANIFEST-*", flip},
 		{"emptied manifest", "data/MANIFEST-*", clip},
-		{"damaged manifest of the log", "log/MANIFEST-*", flip},
-		{"emptied manifest of the log", "log/MANIFEST-*", clip},
 		{"missing database", "data", os.RemoveAll},
 		{"emptied database", "data", empty},
 		{"missing log", "log", os.RemoveAll},
 		{"emptied log", "log", empty},
 		{"damaged identity", "IDENTITY", flip},
 		{"short identity", "IDENTITY", halve},
-	} {
+	}, logDamages[format]...) {
 		t.Run(c.name, func(t *testing.T) {
 			cfg := harmed(t, c.pattern, c.how)
 			wantError(t, attempt(t, cfg), disk.ErrCorrupt.Error(), cfg.DataDir, "durclient member remove", "restore a backup")
 		})
 	}
 	// What the end of a manifest says may be made up for by the log.
-	for _, store := range []string{"data", "log"} {
+	for _, store := range map[cluster.Format][]string{cluster.Format1: {"data", "log"}, cluster.Format2: {"data"}}[format] {
 		t.Run("short manifest in "+store, func(t *testing.T) {
 			if err := attempt(t, harmed(t, store+"/MANIFEST-*", halve)); err != nil && !errors.Is(err, disk.ErrCorrupt) {
 				t.Fatal(err)
 			}
 		})
 	}
-	for _, pattern := range []string{"IDENTITY", "data", "data/*.sst", "data/*.blob", "data/MANIFEST-*", "data/OPTIONS-*", "log", "log/*.sst", "log/*.log"} {
+	for _, pattern := range append(logFiles, "IDENTITY", "data", "data/*.sst", "data/*.blob", "data/MANIFEST-*", "data/OPTIONS-*", "log") {
 		for cause, advice := range map[syscall.Errno]string{syscall.EACCES: "chown", syscall.EMFILE: "ulimit -n"} {
 			t.Run(pattern+" with "+cause.Error(), func(t *testing.T) {
 				var denied string

@@ -34,8 +34,8 @@ type freeSpace struct {
 	inflow       inflow
 }
 
-// inflow is how much the log has lately grown. Those entries have yet to be copied, within the
-// log and to the database, and no refusal can stop that.
+// inflow is how much the log has lately grown. Those entries have yet to be copied to the
+// database, and no refusal can stop that.
 type inflow struct {
 	at              time.Time
 	logBytes, bytes int64

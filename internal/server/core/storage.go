@@ -99,11 +99,14 @@ func (s *storage) found(self cluster.Core, settings *cluster.Settings, format cl
 	if err := s.dir.Begin(backup != nil); err != nil {
 		return err
 	}
+	if err := s.dir.Convert(format); err != nil {
+		return err
+	}
 	if s.db, err = checkpoint.Open(s.dir, disk.Create, log); err != nil {
 		return err
 	}
 	id := s.dir.Identity
-	id.Cluster, id.Core, id.Addr, id.Format = cluster.NewID(), 1, self.Addr, format
+	id.Cluster, id.Core, id.Addr = cluster.NewID(), 1, self.Addr
 	var version kv.Version
 	if backup != nil {
 		if err := s.db.Restore(backup); err != nil {

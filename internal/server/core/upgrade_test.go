@@ -1,6 +1,8 @@
 package core_test
 
 import (
+	"context"
+	"sync"
 	"testing"
 
 	"github.com/ramdur/ramdur/internal/data/cluster"
@@ -65,4 +67,25 @@ func TestTheFormatChangesOnlyWhenAnUpgradeIsFinished(t *testing.T) {
 	joiner, err := r.Add(ctx, cluster.RoleCore)
 	must(t, err)
 	r.wantFormat(cluster.Format2, "core1", joiner)
+}
+
+func TestPowerCutWhileTheLogsAreConverted(t *testing.T) {
+	t.Parallel()
+	r := startRig(t, 3, 0, inFormat1)
+	l := startLedger(t, r.Dial())
+	l.advance(10)
+	names := []string{"core1", "core2", "core3"}
+	r.rng.Shuffle(len(names), func(i, j int) { names[i], names[j] = names[j], names[i] })
+	trap := r.planCrash(crashPoint{"a conversion", from(touching(".journal")), 30}, names...)
+	ctx, cancel := context.WithCancel(testcluster.Context(t))
+	var finishing sync.WaitGroup
+	admin := r.Admin()
+	finishing.Go(func() { _, _ = admin.FinishUpgrade(ctx) }) // the cut may come before its answer
+	await(t, "a conversion", trap.sprung)
+	cancel()
+	finishing.Wait()
+	r.crash(names...)
+	r.start(names...)
+	l.finish(r.Cluster)
+	r.wantFormat(cluster.Format2, names...)
 }

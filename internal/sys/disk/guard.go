@@ -1,6 +1,6 @@
 // Package disk is the cores' access to files: a file system that stops at the
-// first error, the options that both Pebble stores share, the pace of background
-// work, and the layout of a data directory.
+// first error, the journal that holds the log, the options that keep Pebble safe,
+// the pace of background work, and the layout of a data directory.
 package disk
 
 import (

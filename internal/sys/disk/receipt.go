@@ -3,81 +3,53 @@ package disk
 import (
 	"encoding/binary"
 	"errors"
-	"fmt"
 	"hash/crc32"
 	"io"
 
-	"github.com/cockroachdb/pebble/v2"
 	"github.com/cockroachdb/pebble/v2/vfs"
 )
 
-// A write-ahead file that has lost its end looks just like one that a crash cut
-// off. The receipt tells them apart: it is a file in the store that holds the
-// sequence number which the synced batches have reached, and a CRC-32C, both
-// big-endian. It is written after each sync and is never synced itself. So it may
-// be behind, torn or missing, which proves nothing, but it is never ahead.
-const (
-	receiptFile  = "SYNCED"
-	receiptBytes = 8 + crc32.Size
-)
-
-// Committer commits batches to a store with a write-ahead log, so that an
-// inspection finds out if one is lost. It is for one goroutine at a time.
-type Committer struct {
-	receipt vfs.File
-	reached uint64
-	buf     [receiptBytes]byte
+// A log that has lost its end looks just like one that a crash cut off. Its receipt
+// tells them apart: a file that holds the number which the synced batches have reached,
+// and a CRC-32C, both big-endian. It is written after each sync and is never synced
+// itself. So it may be behind, torn or missing, which proves nothing, but it is never ahead.
+type receipt struct {
+	file vfs.File
+	buf  [receiptBytes]byte
 }
 
-// NewCommitter returns the committer for db, which is open for writing at path.
-func (g *Guard) NewCommitter(db *pebble.DB, path string) (*Committer, error) {
-	reached, err := sequenceNumber(db)
-	if err != nil {
-		return nil, err
-	}
-	receipt, err := g.OpenReadWrite(g.PathJoin(path, receiptFile), vfs.WriteCategoryUnspecified)
-	return &Committer{receipt: receipt, reached: reached}, err
+const receiptBytes = 8 + crc32.Size
+
+func (g *Guard) openReceipt(path string) (*receipt, error) {
+	file, err := g.OpenReadWrite(path, vfs.WriteCategoryUnspecified)
+	return &receipt{file: file}, err
 }
 
-// Commit makes a batch durable.
-func (c *Committer) Commit(b *pebble.Batch) error {
-	count := uint64(b.Count())
-	if err := b.Commit(pebble.Sync); err != nil {
-		return err
-	}
-	c.reached += count
-	number := binary.BigEndian.AppendUint64(c.buf[:0], c.reached)
-	_, err := c.receipt.WriteAt(binary.BigEndian.AppendUint32(number, crc32.Checksum(number, castagnoli)), 0)
+func (r *receipt) write(reached uint64) error {
+	number := binary.BigEndian.AppendUint64(r.buf[:0], reached)
+	_, err := r.file.WriteAt(binary.BigEndian.AppendUint32(number, crc32.Checksum(number, castagnoli)), 0)
 	return err
 }
 
-// Close closes the receipt, and leaves the store open.
-func (c *Committer) Close() error { return c.receipt.Close() }
-
-// sequenceNumber returns the number that db's next write will have. Nothing else may be using db.
-func sequenceNumber(db *pebble.DB) (uint64, error) {
-	snapshot := db.NewSnapshot()
-	number := db.Metrics().Snapshots.EarliestSeqNum
-	return uint64(number), snapshot.Close()
+// close does nothing for the nil receipt of a log that is only inspected.
+func (r *receipt) close() error {
+	if r == nil {
+		return nil
+	}
+	return r.file.Close()
 }
 
-func checkReceipt(files vfs.FS, db *pebble.DB, path string) error {
-	f, err := files.Open(files.PathJoin(path, receiptFile))
+// readReceipt returns 0 if the receipt proves nothing.
+func readReceipt(files vfs.FS, path string) (reached uint64, _ error) {
+	f, err := files.Open(path)
 	if missing(err) {
-		return nil
+		return 0, nil
 	} else if err != nil {
-		return err
+		return 0, err
 	}
 	content, err := io.ReadAll(io.LimitReader(f, receiptBytes))
-	if err = errors.Join(err, f.Close()); err != nil {
-		return err
+	if len(content) == receiptBytes && crc32.Checksum(content[:8], castagnoli) == binary.BigEndian.Uint32(content[8:]) {
+		reached = binary.BigEndian.Uint64(content)
 	}
-	if len(content) < receiptBytes || crc32.Checksum(content[:8], castagnoli) != binary.BigEndian.Uint32(content[8:]) {
-		return nil
-	}
-	found, err := sequenceNumber(db)
-	if synced := binary.BigEndian.Uint64(content); err == nil && found < synced {
-		return fmt.Errorf("its write-ahead log has lost its last %d synced records: a file named NUMBER.log is missing, cut short or damaged", synced-found)
-	}
-	return err
+	return reached, errors.Join(err, f.Close())
 }

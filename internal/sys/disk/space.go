@@ -5,8 +5,6 @@ import (
 	"time"
 
 	"github.com/cockroachdb/pebble/v2"
-	"github.com/cockroachdb/pebble/v2/vfs"
-	"github.com/cockroachdb/pebble/v2/wal"
 )
 
 const (
@@ -42,25 +40,4 @@ func AwaitDeletions(ctx context.Context, db *pebble.DB) error {
 		case <-time.After(deletionPoll):
 		}
 	}
-}
-
-// EmptySpareWALs flushes the store at path, and frees the space of the
-// write-ahead files that Pebble keeps for reuse. Nothing else may write to the
-// store or flush it meanwhile, for then one of them could come into use.
-func (g *Guard) EmptySpareWALs(db *pebble.DB, path string) error {
-	if err := db.Flush(); err != nil {
-		return err
-	}
-	logs, err := wal.Scan(wal.Dir{FS: g, Dirname: path})
-	for i := 0; err == nil && i < len(logs)-1; i++ {
-		_, name := logs[i].SegmentLocation(0)
-		if info, statErr := g.Stat(name); statErr != nil || info.Size() == 0 {
-			continue
-		}
-		var f vfs.File
-		if f, err = g.Create(name, vfs.WriteCategoryUnspecified); err == nil {
-			err = f.Close()
-		}
-	}
-	return err
 }

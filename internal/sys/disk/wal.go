@@ -10,7 +10,6 @@ import (
 
 	"github.com/cockroachdb/pebble/v2/vfs"
 	"github.com/cockroachdb/pebble/v2/vfs/atomicfs"
-	"github.com/cockroachdb/pebble/v2/wal"
 
 	"github.com/ramdur/ramdur/internal/data/units"
 )
@@ -49,25 +48,9 @@ func checksum(data []byte) uint32 {
 	return bits.RotateLeft32(crc32.Checksum(data, castagnoli), 17) + checksumDelta
 }
 
-// checkWAL refuses a store that has lost synced batches. Pebble opens one whose
-// write-ahead log is missing, and mostly takes damage within the newest for the
-// end of a write that a crash cut off. But a batch is synced before the next is
-// written, so damage that another batch follows is not that.
-func checkWAL(files vfs.FS, dir string) error {
-	logs, err := wal.Scan(wal.Dir{FS: files, Dirname: dir})
-	if err != nil {
-		return err
-	}
-	if len(logs) == 0 {
-		return errors.New("its write-ahead log, a file named NUMBER.log, is missing")
-	}
-	newest := logs[len(logs)-1]
-	_, path := newest.SegmentLocation(0)
-	return checkChunks(files, "write-ahead log", path, walChunks(uint32(newest.Num)))
-}
-
-// checkManifest does the same for the manifest, which Pebble reads up to its first
-// damage without a word. Each of its edits is synced before the next is written.
+// checkManifest refuses a damaged manifest, which Pebble reads up to its first damage
+// without a word. Each of its edits is synced before the next is written, so damage
+// that another edit follows is not the end of a write that a crash cut off.
 func checkManifest(files vfs.FS, dir string) error {
 	name, err := atomicfs.ReadMarker(files, dir, "manifest")
 	if err != nil {
