@@ -70,7 +70,7 @@ func (s *site) copied() *site {
 func (s *site) startWith(i int, adjust func(*core.Config)) (err error) {
 	name := fmt.Sprint("core", i+1)
 	cfg := core.Config{
-		Name: name, DataDir: "/srv/core", FS: s.disks[i].mount(), Listen: s.addrs[i], Join: s.addrs,
+		Name: name, DataDir: "/srv/core", FS: s.disks[i].mount(), Listen: s.addrs[i], Join: slices.Clone(s.addrs),
 		Logger: s.logger.With("node", name, "at", s.addrs[i]),
 	}
 	adjust(&cfg)
