@@ -5,9 +5,11 @@ import (
 	"errors"
 	"log/slog"
 	"math"
+	"slices"
 	"time"
 
 	"github.com/ramdur/ramdur/broadcast"
+	"github.com/ramdur/ramdur/internal/data/cluster"
 	"github.com/ramdur/ramdur/internal/data/codec"
 	"github.com/ramdur/ramdur/internal/data/units"
 	"github.com/ramdur/ramdur/internal/net/transport"
@@ -92,7 +94,7 @@ func (m *member) watchRoom() {
 
 	members := m.members()
 	voters := len(members.Voters())
-	roomy, short := m.vitals.rooms()
+	roomy, short, unheard := m.vitals.rooms(slices.DeleteFunc(members.Voters(), func(c cluster.Core) bool { return c.ID == m.id.Core }))
 	dispensable := 2*roomy > voters
 	switch self, listed := members.ByID(m.id.Core); {
 	case !listed || self.Learner:
@@ -104,7 +106,7 @@ func (m *member) watchRoom() {
 	}
 	space := broadcast.Space{
 		RetainBytes: min(m.cfg.LogRetainBytes, max(leastRetained, own.spare/4)),
-		Full:        short > 0 && 2*roomy <= voters,
+		Full:        short > 0 && 2*(roomy+unheard) <= voters,
 		Short:       retryAt != nil && time.Now().Before(*retryAt),
 		Aside:       own.room == wire.RoomNone && dispensable || own.spare-own.inflow.bytes < lastBytes,
 	}

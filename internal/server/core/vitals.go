@@ -2,6 +2,7 @@ package core
 
 import (
 	"context"
+	"maps"
 	"slices"
 	"sync"
 	"time"
@@ -26,6 +27,7 @@ type vitals struct {
 
 	mu       sync.Mutex
 	readings map[cluster.CoreID]reading
+	noticed  map[cluster.CoreID]time.Time // when each was first seen to be a voter
 }
 
 // reading is what another core said at some moment between two of this core's monotonic times.
@@ -38,7 +40,7 @@ type reading struct {
 func (r *reading) fresh() bool { return time.Since(r.answered) < vitalsLife }
 
 func newVitals(m *member) *vitals {
-	v := &vitals{core: m, peers: transport.NewPool(m.server.Self()), readings: map[cluster.CoreID]reading{}}
+	v := &vitals{core: m, peers: transport.NewPool(m.server.Self()), readings: map[cluster.CoreID]reading{}, noticed: map[cluster.CoreID]time.Time{}}
 	context.AfterFunc(m.server.Context(), v.peers.Close)
 	m.server.Handle(wire.OpClock, func(req *transport.Request) error {
 		req.Reply(&wire.Vitals{Clock: kv.Time(m.clock.Now().UnixNano()), Room: m.free.Load().room})
@@ -70,20 +72,26 @@ func (v *vitals) poll(ctx context.Context) error {
 	v.peers.Prune()
 	v.mu.Lock()
 	defer v.mu.Unlock()
-	for id := range v.readings {
-		if !slices.ContainsFunc(voters, func(c cluster.Core) bool { return c.ID == id }) {
-			delete(v.readings, id)
-		}
+	gone := func(id cluster.CoreID) bool {
+		return !slices.ContainsFunc(voters, func(c cluster.Core) bool { return c.ID == id })
 	}
+	maps.DeleteFunc(v.readings, func(id cluster.CoreID, _ reading) bool { return gone(id) })
+	maps.DeleteFunc(v.noticed, func(id cluster.CoreID, _ time.Time) bool { return gone(id) })
 	return nil
 }
 
-// rooms counts the other voters that are up, by whether they have room to grow.
-func (v *vitals) rooms() (roomy, short int) {
+// rooms counts some other voters by whether they have room to grow, and leaves out those
+// that are down. One that is new to this core is unheard, until it answers or has had time to.
+func (v *vitals) rooms(others []cluster.Core) (roomy, short, unheard int) {
 	v.mu.Lock()
 	defer v.mu.Unlock()
-	for _, r := range v.readings {
-		switch {
+	for _, voter := range others {
+		if v.noticed[voter.ID].IsZero() {
+			v.noticed[voter.ID] = time.Now()
+		}
+		switch r, heard := v.readings[voter.ID]; {
+		case !heard && time.Since(v.noticed[voter.ID]) < vitalsLife:
+			unheard++
 		case !r.fresh():
 		case r.room < wire.RoomShort:
 			roomy++
@@ -91,5 +99,5 @@ func (v *vitals) rooms() (roomy, short int) {
 			short++
 		}
 	}
-	return roomy, short
+	return roomy, short, unheard
 }
