@@ -31,9 +31,14 @@ func (n *Node) Convert(format cluster.Format) error {
 	if format <= n.log.dir.Current().Format {
 		return nil
 	}
-	n.trimming.Lock()
-	defer n.trimming.Unlock()
-	if _, err := n.cut(min(n.space.Load().RetainBytes, convertedBytes)); err != nil {
+	// A state transfer that needs more of the log starts again, so that the copy is bounded.
+	retain, limit := n.space.Load().RetainBytes, uint64(math.MaxUint64)
+	n.step(func() { limit = n.raft.BasicStatus().Applied })
+	_, err := n.cut(limit, min(retain, convertedBytes))
+	if err == nil && retain < n.cfg.RetainBytes { // the disk has little room
+		err = n.log.reclaim(context.WithoutCancel(n.ctx), 0)
+	}
+	if err != nil {
 		return err
 	}
 	return n.log.convert(format)
@@ -63,7 +68,7 @@ func (l *Log) convert(format cluster.Format) error {
 	old := l.store
 	l.store = journal
 	l.scanning.Unlock()
-	return errors.Join(old.Close(), l.removeFormat1())
+	return errors.Join(old.Close(), l.dir.RemoveOtherLog())
 }
 
 func (l *Log) copyTo(store logStore) error {
@@ -77,11 +82,6 @@ func (l *Log) copyTo(store logStore) error {
 		}
 	}
 	return err
-}
-
-// removeFormat1 removes what is left of Pebble's files beside a journal.
-func (l *Log) removeFormat1() error {
-	return l.dir.FS.RemoveFrom(l.path, func(name string) bool { return !disk.IsJournalFile(name) })
 }
 
 // pebbleStore keeps a log as the release of format 1 does, so that a core can go back to

@@ -51,7 +51,7 @@ func TestConversionSurvivesAPowerCutAtEachStep(t *testing.T) {
 		l, err := openLog(cut, disk.Use, mark{base, 2})
 		must(t, err)
 		formats[l.dir.Identity.Format]++
-		must(t, l.convert(cluster.Format2))
+		must(t, errors.Join(l.dir.RemoveOtherLog(), l.convert(cluster.Format2)))
 		got, err := l.entries(base+1, last+1, math.MaxUint64)
 		must(t, err)
 		differs := func(e *pb.Entry) bool { return !bytes.Equal(e.GetData(), data) }

@@ -50,9 +50,8 @@ type slot struct {
 // last that the database has applied.
 func OpenLog(dir *disk.Dir, access disk.Access, index, term uint64, log *slog.Logger) (*Log, error) {
 	l := &Log{dir: dir, path: dir.Join(disk.LogDir), baseSince: time.Now(), haste: drawHaste()}
-	inFormat1 := dir.Current().Format == cluster.Format1
 	var err error
-	if inFormat1 {
+	if dir.Current().Format == cluster.Format1 {
 		l.store, l.meta, err = openPebbleStore(dir.FS, l.path, access, log)
 	} else {
 		l.store, l.meta, err = openJournalStore(dir.FS, l.path, access)
@@ -65,9 +64,6 @@ func OpenLog(dir *disk.Dir, access disk.Access, index, term uint64, log *slog.Lo
 		err = l.reset(applied)
 	} else if err = l.load(); err == nil {
 		err = l.align(applied, access)
-	}
-	if err == nil && access == disk.Use && !inFormat1 {
-		err = l.removeFormat1()
 	}
 	if err != nil {
 		return nil, errors.Join(err, l.Close())

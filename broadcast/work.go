@@ -133,7 +133,10 @@ func (n *Node) apply(entries []cluster.Entry) error {
 func (n *Node) truncateLoop() (err error) {
 	for err == nil && n.sleep(2*tickPeriod) {
 		if retain := n.space.Load().RetainBytes; n.log.overgrown(retain) {
-			err = n.Trim(retain)
+			var dropped bool
+			if dropped, err = n.cut(n.unneeded(), retain); dropped && err == nil {
+				err = n.log.reclaim(n.ctx, retain)
+			}
 		} else if n.log.idlesSpace() {
 			err = n.log.reclaim(n.ctx, 0)
 		}
@@ -141,21 +144,24 @@ func (n *Node) truncateLoop() (err error) {
 	return err
 }
 
-// Trim takes a checkpoint, and drops what that has made unnecessary of the log but for
-// about keepBytes.
+// Trim cuts the log back to about keepBytes, and returns all the space that it does not need.
 func (n *Node) Trim(keepBytes int64) error {
-	n.trimming.Lock()
-	defer n.trimming.Unlock()
-	if dropped, err := n.cut(keepBytes); err != nil || !dropped {
+	if _, err := n.cut(n.unneeded(), keepBytes); err != nil {
 		return err
 	}
-	return n.log.reclaim(n.ctx, keepBytes)
+	return n.log.reclaim(n.ctx, 0)
 }
 
-// cut is Trim without the return of the space. It needs n.trimming.
-func (n *Node) cut(keepBytes int64) (dropped bool, _ error) {
-	var limit uint64
-	n.step(func() { limit = min(n.raft.BasicStatus().Applied, n.transfers.neededAfter()) })
+// unneeded returns the last entry that neither Raft nor a state transfer still needs.
+func (n *Node) unneeded() (index uint64) {
+	n.step(func() { index = min(n.raft.BasicStatus().Applied, n.transfers.neededAfter()) })
+	return index
+}
+
+// cut takes a checkpoint, and drops entries up to limit but for about keepBytes.
+func (n *Node) cut(limit uint64, keepBytes int64) (dropped bool, _ error) {
+	n.trimming.Lock()
+	defer n.trimming.Unlock()
 	if !n.log.canForget(limit, keepBytes) { // as behind one very large entry
 		return false, nil
 	}

@@ -45,6 +45,9 @@ func (c *Core) openStorage(ctx context.Context) (_ *storage, err error) {
 		if err = cmp.Or(c.checkAddr(ctx, dir), c.checkCluster(ctx, dir)); err == nil {
 			err = s.inspect(c.log)
 		}
+		if err == nil {
+			err = dir.RemoveOtherLog()
+		}
 	case dir.Identity.Restored:
 		err = fmt.Errorf("%s holds a restore that did not finish; run `durclient restore` again", dir.Path)
 	case len(c.cfg.Join) > 0:

@@ -121,8 +121,7 @@ func OpenDir(guard *Guard, path string) (*Dir, error) {
 	if err := d.readIdentity(); err != nil {
 		return nil, err
 	}
-	_, noLeftovers := guard.Stat(d.Join(IncomingDir)) // of a state transfer, which make room
-	if usage, err := guard.GetDiskUsage(path); err == nil && usage.AvailBytes < minFreeBytes && noLeftovers != nil {
+	if usage, err := guard.GetDiskUsage(path); err == nil && usage.AvailBytes < minFreeBytes && !d.hasLeftovers() {
 		return nil, fmt.Errorf("%w: %s has %v free and a core needs %v; free some space and start it again",
 			syscall.ENOSPC, path, units.Bytes(usage.AvailBytes), units.Bytes(minFreeBytes))
 	}
@@ -136,6 +135,14 @@ func OpenDir(guard *Guard, path string) (*Dir, error) {
 		return nil, errors.Join(err, d.Close())
 	}
 	return d, nil
+}
+
+// hasLeftovers reports whether a start makes room, by removing what is left of a
+// state transfer or of a conversion.
+func (d *Dir) hasLeftovers() bool {
+	_, err := d.FS.Stat(d.Join(IncomingDir))
+	names, _ := d.FS.List(d.Join(LogDir))
+	return err == nil || slices.ContainsFunc(names, d.ofOtherLog())
 }
 
 // syncParents makes the path to the directory durable, whoever made it. It passes
@@ -270,15 +277,16 @@ func (d *Dir) SetIdentity(id Identity) error {
 		return err
 	}
 	_, err = f.Write(content)
-	// The first sync of the directory makes the stores' own entries durable.
-	if err = errors.Join(err, f.Sync(), f.Close(), syncDir(d.FS, d.Path)); err != nil {
+	if err = errors.Join(err, f.Sync(), f.Close()); err != nil {
 		return err
 	}
+	d.FS.syncDir(d.Path) // for the stores' own entries
 	if err := d.FS.Rename(d.Join(identityTemp), d.Join(identityFile)); err != nil {
 		return err
 	}
+	d.FS.syncDir(d.Path)
 	d.Identity = id
-	return syncDir(d.FS, d.Path)
+	return nil
 }
 
 func syncDir(files vfs.FS, path string) error {

@@ -3,16 +3,36 @@ package disk
 import (
 	"errors"
 	"fmt"
+	"regexp"
 
 	"github.com/cockroachdb/pebble/v2"
 	"github.com/cockroachdb/pebble/v2/vfs"
 	"github.com/cockroachdb/pebble/v2/wal"
+
+	"github.com/ramdur/ramdur/internal/data/cluster"
 )
 
 // In format 1 the log is a Pebble store, and the only one with write-ahead files.
 
 // walReceipt counts in the store's sequence numbers.
 const walReceipt = "SYNCED"
+
+var pebbleLogFile = regexp.MustCompile(`^(\d+\.(log|sst|blob)|(MANIFEST|OPTIONS)-\d+|marker\..*|.*\.dbtmp|LOCK|` + walReceipt + `)$`)
+
+// ofOtherLog returns a test for the files of the kind of log that the directory's format does not use.
+func (d *Dir) ofOtherLog() func(name string) bool {
+	if d.Current().Format == cluster.Format1 {
+		return isJournalFile
+	}
+	return pebbleLogFile.MatchString
+}
+
+// RemoveOtherLog removes what a conversion has left: the journal if that was cut off, and
+// otherwise the Pebble store.
+func (d *Dir) RemoveOtherLog() error {
+	d.FS.syncDir(d.Path) // the process that changed the format may have ended before it got to that
+	return d.FS.removeFrom(d.Join(LogDir), d.ofOtherLog())
+}
 
 // Committer commits batches to a store with a write-ahead log, so that an
 // inspection finds out if one is lost. It is for one goroutine at a time.

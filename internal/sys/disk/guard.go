@@ -138,9 +138,15 @@ func (g *Guard) Create(name string, category vfs.DiskWriteCategory) (vfs.File, e
 // Pebble creates a manifest, creates the marker that names it and removes the old
 // marker with no sync between, which is safe only where a directory keeps order.
 func (g *Guard) orderMarker(name string) {
-	if dir := g.PathDir(name); strings.HasPrefix(g.PathBase(name), "marker.") {
-		g.change("fsync", dir, func() error { return syncDir(g.FS, dir) })
+	if strings.HasPrefix(g.PathBase(name), "marker.") {
+		g.syncDir(g.PathDir(name))
 	}
+}
+
+// syncDir makes a directory's entries durable. It halts even if the directory only cannot
+// be opened, since the caller has made a change that it cannot take back.
+func (g *Guard) syncDir(dir string) {
+	g.change("fsync", dir, func() error { return syncDir(g.FS, dir) })
 }
 
 // OpenReadWrite implements vfs.FS.

@@ -117,17 +117,18 @@ func (j *Journal) startFile() (err error) {
 		j.out, err = j.guard.OpenReadWrite(j.pathOf(file), vfs.WriteCategoryUnspecified)
 	}
 	j.current, j.offset, j.size = file, 0, reused.size
-	return errors.Join(err, syncDir(j.guard, j.path))
+	j.guard.syncDir(j.path)
+	return err
 }
 
 // Drop gives up the files before that of a record, and keeps up to spareBytes of them for reuse.
 func (j *Journal) Drop(before Place, spareBytes int64) error {
 	for file := j.takeFileBefore(before.file); file != nil; file = j.takeFileBefore(before.file) {
-		// Each is gone for good before the next goes, so that a gap always means damage.
 		path := j.pathOf(file) + spareSuffix
-		if err := errors.Join(j.guard.Rename(j.pathOf(file), path), syncDir(j.guard, j.path)); err != nil {
+		if err := j.guard.Rename(j.pathOf(file), path); err != nil {
 			return err
 		}
+		j.guard.syncDir(j.path) // each is gone before the next goes, so a gap always means damage
 		info, err := storeFS{Guard: j.guard}.Stat(path)
 		if err != nil {
 			return err
@@ -156,7 +157,7 @@ func (j *Journal) takeSparesBeyond(spareBytes int64) (surplus []spare) {
 	defer j.mu.Unlock()
 	var kept []spare
 	for _, s := range j.spares {
-		if s.size >= j.fileBytes && s.size <= spareBytes {
+		if s.size >= j.fileBytes && s.size <= min(2*j.fileBytes, spareBytes) {
 			kept, spareBytes = append(kept, s), spareBytes-s.size
 		} else {
 			surplus = append(surplus, s)

@@ -281,3 +281,23 @@ func TestUnreadableJournalIsNotCalledCorrupt(t *testing.T) {
 		t.Fatalf("error is %v", err)
 	}
 }
+
+// Or batches would be acknowledged in a file whose name a power cut can take away.
+func TestFolderThatCannotBeSyncedStopsTheDisk(t *testing.T) {
+	for name, change := range map[string]func(*script) error{
+		"journal":  func(s *script) error { _, err := s.Append(raw("x")); return err },
+		"identity": func(s *script) error { return (&Dir{FS: s.guard, Path: "/"}).SetIdentity(member) },
+	} {
+		failing := false
+		s := newScript(t, errorfs.Wrap(vfs.NewMem(), errorfs.InjectorFunc(func(op errorfs.Op) error {
+			if failing && op.Kind == errorfs.OpOpenDir {
+				return syscall.ENFILE
+			}
+			return nil
+		})))
+		failing = true
+		if err := s.guard.Do(func() error { return change(s) }); !errors.Is(s.guard.Err(), syscall.ENFILE) {
+			t.Errorf("%s: the disk goes on after %v", name, err)
+		}
+	}
+}

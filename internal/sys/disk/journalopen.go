@@ -25,7 +25,7 @@ func (g *Guard) OpenJournal(path string, access Access, replay func(batch []Reco
 	j := &Journal{guard: g, path: path, fileBytes: journalFileBytes, w: codec.NewWriter(nil)}
 	var err error
 	if access == Create {
-		err = errors.Join(g.MkdirAll(path, 0o700), g.RemoveFrom(path, IsJournalFile))
+		err = errors.Join(g.MkdirAll(path, 0o700), g.removeFrom(path, isJournalFile))
 	} else {
 		var newest lastBatch
 		if newest, err = j.load(replay); err != nil {
@@ -43,20 +43,21 @@ func (g *Guard) OpenJournal(path string, access Access, replay func(batch []Reco
 	return j, err
 }
 
-// IsJournalFile reports whether a file in a journal's directory belongs to the journal.
-func IsJournalFile(name string) bool {
+// isJournalFile reports whether a file in a journal's directory belongs to the journal.
+func isJournalFile(name string) bool {
 	return name == journalReceipt || parseJournalFile(strings.TrimSuffix(name, spareSuffix)) != nil
 }
 
-// RemoveFrom removes the files in a directory whose names match, durably.
-func (g *Guard) RemoveFrom(dir string, match func(name string) bool) error {
+// removeFrom removes the files in a directory whose names match, durably.
+func (g *Guard) removeFrom(dir string, match func(name string) bool) error {
 	names, err := g.List(dir)
 	for _, name := range names {
 		if match(name) {
 			err = errors.Join(err, g.RemoveAll(g.PathJoin(dir, name)))
 		}
 	}
-	return errors.Join(err, syncDir(g, dir))
+	g.syncDir(dir)
+	return err
 }
 
 // lastBatch is the newest whole batch, as it is in its file.
@@ -138,7 +139,7 @@ func (j *Journal) settle(newest lastBatch) error {
 		return err
 	}
 	j.files = j.files[:slices.Index(j.files, newest.start.file)+1]
-	return j.guard.RemoveFrom(j.path, func(name string) bool {
+	return j.guard.removeFrom(j.path, func(name string) bool {
 		file := parseJournalFile(name)
 		return strings.HasSuffix(name, spareSuffix) || file != nil && file.first >= j.next
 	})
