@@ -7,7 +7,7 @@ import (
 const (
 	// A batch of pipelineCount payloads follows an uncommitted entry, and so does any
 	// batch once that entry has been out for pipelineAfter, up to pipelineDepth entries.
-	pipelineCount = 64
+	pipelineCount = 40
 	pipelineAfter = 10 * time.Millisecond
 	pipelineDepth = 4
 	// With crowdSize writers or more, a batch waits for them for up to gatherRounds
