@@ -25,10 +25,11 @@ func (tx *Tx) commit() error {
 	txn := tx.build()
 	txn.Writes = slices.AppendSeq(make([]kv.Write, 0, len(tx.writes)), maps.Values(tx.writes))
 	slices.SortFunc(txn.Writes, func(a, b kv.Write) int { return bytes.Compare(a.Key, b.Key) })
-	if tx.session.timed.Load() {
-		txn.Expires = txn.Expires.Sooner(promised(txn.Writes))
-	}
+	readsExpire := txn.Expires
 	for tries := (&retrier{tx: tx}); ; {
+		if tx.session.timed.Load() {
+			txn.Expires = readsExpire.Sooner(promised(txn.Writes))
+		}
 		if !tx.hasSnapshot {
 			txn.Snapshot = kv.Version(max(tx.session.seen.Load(), tx.session.newest.Load()))
 		}
@@ -54,7 +55,10 @@ func (tx *Tx) commit() error {
 				tx.sum = result.Sum
 			}
 			return nil
-		case verdict.Outcome == kv.Conflict && verdict.Key == 0 && txn.Expires != tx.expires && promised(txn.Writes) == txn.Expires:
+		case verdict.Outcome == kv.Conflict && verdict.Key == 0 && txn.Expires != readsExpire:
+			if promised(txn.Writes) != txn.Expires { // a write's deadline has come meanwhile, by this clock too
+				continue
+			}
 			return fmt.Errorf("%w: its clock is past the deadline %v, which has yet to come by this machine's; one of the two is wrong",
 				ErrUnavailable, time.Unix(0, int64(txn.Expires)).UTC())
 		case verdict.Outcome == kv.Conflict:

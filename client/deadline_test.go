@@ -71,6 +71,21 @@ func TestAnUpdateThatSawAKeyDoesNotCommitAfterItsDeadline(t *testing.T) {
 	}
 }
 
+func TestAWriteWhoseDeadlineComesWhileItIsOnItsWayIsNoConflict(t *testing.T) {
+	t.Parallel()
+	c := testcluster.Start(t, local.Config{Cores: 1, Vnodes: 1})
+	db := c.Dial("vnode1")
+	wantStored(t, db, "brief", missing)
+	must(t, c.Stop("core1"))
+	tx, deadline := begin(t, db), time.Now().Add(2*time.Second)
+	must(t, cmp.Or(tx.Put("brief", []byte("v"), client.Deadline(deadline)), tx.Put("lasting", []byte("v"))))
+	done := start(tx.Commit)
+	time.Sleep(time.Until(deadline))
+	must(t, cmp.Or(c.Start(within(t), "core1"), await(t, done)))
+	wantStored(t, db, "brief", missing)
+	wantStored(t, db, "lasting", "v")
+}
+
 // A key that was renewed in time must not seem to have expired at an older snapshot.
 func TestANearCachesSnapshotHasItsOwnTime(t *testing.T) {
 	t.Parallel()
