@@ -301,3 +301,22 @@ func TestFolderThatCannotBeSyncedStopsTheDisk(t *testing.T) {
 		}
 	}
 }
+
+// The simulated disk never loses a synced name, so a power cut there cannot show this.
+func TestFilesAreDroppedDurablyOneAtATime(t *testing.T) {
+	var steps []errorfs.OpKind
+	s := newScript(t, errorfs.Wrap(vfs.NewMem(), errorfs.InjectorFunc(func(op errorfs.Op) error {
+		if op.Kind == errorfs.OpRename || op.Kind == errorfs.OpFileSync {
+			steps = append(steps, op.Kind)
+		}
+		return nil
+	})))
+	for range 3 {
+		s.add(t, smallFileBytes)
+	}
+	steps = nil
+	must(t, s.Drop(s.starts[2], 0))
+	if want := slices.Repeat([]errorfs.OpKind{errorfs.OpRename, errorfs.OpFileSync}, 2); !slices.Equal(steps, want) {
+		t.Errorf("the steps are %v, not %v", steps, want)
+	}
+}
