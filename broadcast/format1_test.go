@@ -15,6 +15,7 @@ import (
 	pb "go.etcd.io/raft/v3/raftpb"
 
 	"github.com/ramdur/ramdur/internal/data/cluster"
+	"github.com/ramdur/ramdur/internal/data/codec"
 	"github.com/ramdur/ramdur/internal/data/units"
 	"github.com/ramdur/ramdur/internal/sys/disk"
 )
@@ -83,4 +84,28 @@ func TestLogOfFormat1WithABadRowIsRefused(t *testing.T) {
 			}
 		})
 	}
+}
+
+// FuzzStoredLogOfFormat1 loads a log whose meta and only entry are the input.
+func FuzzStoredLogOfFormat1(f *testing.F) {
+	l := logIn(f, cluster.Format1, vfs.NewMem(), 2, []byte("data"))
+	f.Cleanup(func() { must(f, l.Close()) })
+	db := pebbleOf(l)
+	row, closer, err := db.Get(entryKey(2))
+	must(f, err)
+	f.Add(codec.Marshal(&l.meta), bytes.Clone(row))
+	must(f, closer.Close())
+	f.Fuzz(func(t *testing.T, meta, entry []byte) {
+		must(t, db.Set(metaKey, meta, pebble.NoSync))
+		must(t, db.Set(entryKey(2), entry, pebble.NoSync))
+		store := &pebbleStore{db: db}
+		loaded := &Log{dir: l.dir, store: store}
+		if store.load(&loaded.meta) != nil || loaded.load() != nil || loaded.lastIndex() == loaded.base.index {
+			return
+		}
+		got, err := loaded.entries(2, 3, math.MaxUint64)
+		if err != nil || len(got) != 1 || loaded.Bytes() != charge(got) {
+			t.Fatalf("a log of %d bytes gave %v, error %v", loaded.Bytes(), got, err)
+		}
+	})
 }
